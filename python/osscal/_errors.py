@@ -1,0 +1,26 @@
+"""What osscal raises, and the warnings that it attaches to a study or a result."""
+
+from dataclasses import dataclass
+
+
+class OsscalError(Exception):
+    """A failure whose message names its cause; the command line prints it as one line."""
+
+
+class InputError(OsscalError, ValueError):
+    """A table, study file, saved file or argument that cannot be used as it is."""
+
+
+class NumericalError(OsscalError, ArithmeticError):
+    """A computation that could not give a trustworthy number."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning in plain words, under a stable code that docs/warnings.md explains."""
+
+    code: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.message} [{self.code}]"
