@@ -1,0 +1,152 @@
+"""From settings and tables to `StudyData`."""
+
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from .._arrays import Floats, Ints, Mask
+from .._data import Input, StudyData, Tests
+from .._errors import InputError, Notice
+from .._priors import Parameter
+from .._tables import Request, Source, Table, read_table
+from .._tables.header import loose
+from .inputs import category_notices, describe_inputs, with_ranges
+from .matching import NO_SITE, match_runs, unmatched_notices
+from .parameters import parse_parameter
+from .review import review_study, review_tests
+from .runs import gather_runs, parameter_values, sites_without_runs
+from .settings import Settings
+from .sites import SiteList, keys_of_rows, list_sites, respelled_key_notices
+from .values import refuse_unknown
+from .wording import counted, listed
+
+
+def assemble(field_source: Source, runs_source: Source | None, settings: Settings) -> StudyData:
+    """The field table comes first: it is small, so its mistakes show at once."""
+    labels = (*filter(None, [settings.site]), *settings.inputs)
+    request = Request(settings.outputs + settings.noise_columns, labels, (), settings.rename)
+    whole_field = read_table(field_source, "field", request)
+    field = whole_field.select(~_excluded_rows(whole_field, settings))
+    inputs = describe_inputs(field, settings.inputs)
+    tested = list_sites(field, inputs, settings.site)
+    inputs = with_ranges(inputs, tested.values)
+    tests = _tests(field, tested, settings)
+    notices = [*field.notices, *respelled_key_notices(field, settings.site)]
+    notices += category_notices(inputs)
+    if settings.exclude:
+        message = (
+            f"Left out as asked: {counted(len(settings.exclude), 'site')} "
+            f"({listed(settings.exclude)}), with {counted(len(whole_field) - len(field), 'test')}."
+        )
+        notices.append(Notice("sites_excluded", message))
+
+    if runs_source is None:
+        runs = None
+        parameters = tuple(parse_parameter(*entry) for entry in settings.parameters.items())
+        sites = sites_without_runs(tested, inputs, len(parameters), len(settings.outputs))
+    else:
+        optional = tuple(name for name in settings.inputs if settings.site not in (None, name))
+        request = Request(
+            (*settings.parameters, *settings.outputs), labels, optional, request.rename
+        )
+        runs = read_table(runs_source, "runs", request)
+        site, matching = _match(runs, whole_field, tested, inputs, settings)
+        parameters = tuple(_parameter(runs, site, *entry) for entry in settings.parameters.items())
+        sites, gathering = gather_runs(runs, site, tested, inputs, parameters, settings.outputs)
+        notices += [*runs.notices, *_unused_renames(settings, field, runs), *matching, *gathering]
+
+    data = StudyData(
+        parameters=parameters,
+        inputs=inputs,
+        outputs=settings.outputs,
+        groups=settings.groups,
+        sites=sites,
+        tests=tests,
+        discrepancy=settings.discrepancy,
+        components=settings.components,
+        variance_share=settings.variance_share,
+        site_column=settings.site,
+        rename=settings.rename,
+        notices=(),
+    )
+    notices += review_tests(data, field)
+    if runs is not None:
+        notices += review_study(data, field, runs)
+    return replace(data, notices=tuple(notices))
+
+
+def _excluded_rows(field: Table, settings: Settings) -> Mask:
+    if not settings.exclude:
+        return np.zeros(len(field), dtype=bool)
+    if settings.site:
+        keys, of_row = keys_of_rows(field, settings.site)
+    else:
+        sites = list_sites(field, describe_inputs(field, settings.inputs), None)
+        keys, of_row = sites.keys, sites.of_row
+    refuse_unknown(settings.exclude, keys, "site under exclude")
+    if len(settings.exclude) == len(keys):
+        raise InputError(f"exclude lists every site of {field.name}; keep at least one")
+    return np.isin(keys, settings.exclude)[of_row]
+
+
+def _match(
+    runs: Table, whole_field: Table, tested: SiteList, inputs: tuple[Input, ...], settings: Settings
+) -> tuple[Ints, list[Notice]]:
+    """Excluded sites claim their runs too, so that these neither stray nor go to a neighbour."""
+    claimants, is_excluded = tested, np.zeros(len(runs), dtype=bool)
+    if settings.exclude and settings.site:
+        runs_keys, of_row = keys_of_rows(runs, settings.site)
+        is_excluded = np.isin(runs_keys, settings.exclude)[of_row]
+    elif settings.exclude:
+        inputs = describe_inputs(whole_field, settings.inputs)
+        claimants = list_sites(whole_field, inputs, None)
+    site, notices = match_runs(runs, claimants, inputs, settings.site)
+    if claimants is not tested:
+        position = {key: i for i, key in enumerate(tested.keys)}
+        claimed, site = site, np.array([position.get(k, NO_SITE) for k in claimants.keys])[site]
+        site[claimed == NO_SITE] = NO_SITE
+        is_excluded = (claimed != NO_SITE) & (site == NO_SITE)
+    stray = (site == NO_SITE) & ~is_excluded
+    return site, notices + unmatched_notices(runs, site, stray, tested, settings.site)
+
+
+def _parameter(runs: Table, site: Ints, name: str, spec: object) -> Parameter:
+    values = parameter_values(runs, name, site)
+    low, high = float(values.min()), float(values.max())
+    if spec is None and low == high:
+        raise InputError(
+            f"{runs.name}: the parameter {name!r} is {low:g} in every run; "
+            "vary it, or remove it from the parameters"
+        )
+    return parse_parameter(name, spec, (low, high))
+
+
+def _tests(field: Table, tested: SiteList, settings: Settings) -> Tests:
+    for name in settings.outputs:
+        problem = "the measurement is infinite; correct it, or write NA if it is missing"
+        field.refuse(np.isinf(field.numbers[name]), name, problem)
+    y = np.column_stack([field.numbers[name] for name in settings.outputs])
+    noise_sd = np.column_stack([_noise_sd(field, name, settings) for name in settings.outputs])
+    return Tests(field.rows, tested.of_row, y, noise_sd)
+
+
+def _noise_sd(field: Table, output: str, settings: Settings) -> Floats:
+    given = settings.noise.get(output, np.nan)
+    if not isinstance(given, str):
+        return np.full(len(field), given)
+    sd = field.numbers[given]
+    is_valid = np.isfinite(sd) & (sd > 0)
+    problem = f"{output!r} was measured, so its noise sd must be a positive number; fill it in"
+    field.refuse(~is_valid & ~np.isnan(field.numbers[output]), given, problem)
+    return np.where(is_valid, sd, np.nan)
+
+
+def _unused_renames(settings: Settings, field: Table, runs: Table) -> list[Notice]:
+    present = {loose(name) for name in field.header + runs.header}
+    names = [old for old, _ in settings.rename]
+    unused = list(compress(names, (loose(old) not in present for old in names)))
+    if not unused:
+        return []
+    message = f"rename had no effect on {listed(map(repr, unused))}: neither table has that column."
+    return [Notice("rename_unused", message)]

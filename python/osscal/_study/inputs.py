@@ -1,0 +1,113 @@
+"""Inputs: whether each is a number or a category, and its coding to the unit cube."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats
+from .._data import Input, Sites, StudyData
+from .._errors import Notice
+from .._tables import Table, suggestion
+from .._tables.cells import number
+from .wording import listed
+
+# 1,234.5 or 12 % is a number in a spelling that is not read, and never a category.
+_DRESSED_NUMBER = re.compile(r"[-+−($€£]*\s*\d[\d\s.,'’]*[%$€£)]?")
+
+
+def describe_inputs(table: Table, names: Sequence[str]) -> tuple[Input, ...]:
+    """Each input with its categories, if it is text. Ranges are set by `with_ranges`."""
+    return tuple(Input(name, categories=_categories(table, name)) for name in names)
+
+
+def _categories(table: Table, name: str) -> tuple[str, ...]:
+    """A column is numeric if half its cells are, so that a stray word is refused later."""
+    column = table.labels[name]
+    counts = np.bincount(column.codes, minlength=len(column.texts))
+    cells = [(text, count) for text, count in zip(column.texts, counts, strict=True) if text]
+    numeric = sum(count for text, count in cells if _is_numeric(text, table.decimal))
+    if 2 * numeric >= sum(count for _, count in cells):
+        return ()
+    return tuple(sorted({text for text, count in cells if count}))
+
+
+def _is_numeric(text: str, decimal: str) -> bool:
+    return number(text, decimal) is not None or bool(_DRESSED_NUMBER.fullmatch(text))
+
+
+def input_values(table: Table, inputs: Sequence[Input]) -> Floats:
+    """(rows, inputs): NaN where a cell is missing, −1 for a category that is not known."""
+    values = np.empty((len(table), len(inputs)))
+    for position, each in enumerate(inputs):
+        column = table.labels[each.name]
+        if each.categories:
+            known = {"": np.nan} | {text: float(i) for i, text in enumerate(each.categories)}
+            values[:, position] = np.array([known.get(t, -1.0) for t in column.texts])[column.codes]
+        else:
+            values[:, position] = table.to_numbers(each.name, column) + 0.0  # no negative zero
+    return values
+
+
+def complete_input_values(table: Table, inputs: Sequence[Input], *, known: bool = True) -> Floats:
+    """As `input_values`, but gaps are refused, and with `known` so are new categories."""
+    values = input_values(table, inputs)
+    for each, column in zip(inputs, values.T, strict=True):
+        problem = "the input is missing or infinite; fill it in or remove the row"
+        table.refuse(~np.isfinite(column), each.name, problem)
+        if known and each.categories and (column < 0).any():
+            row, cells = column.argmin(), table.labels[each.name]
+            text = cells.texts[cells.codes[row]]
+            problem = f"no test was made at {text!r}: {suggestion(text, each.categories)}"
+            raise table.error(row, each.name, problem)
+    return values
+
+
+def with_ranges(inputs: Sequence[Input], values: Floats) -> tuple[Input, ...]:
+    return tuple(
+        each if each.categories else replace(each, low=float(low), high=float(high))
+        for each, low, high in zip(inputs, values.min(axis=0), values.max(axis=0), strict=True)
+    )
+
+
+def code_inputs(inputs: Sequence[Input], values: Floats) -> Floats:
+    """(F, inputs) -> (F, d), as `Input` describes."""
+    coded: list[Floats] = []
+    for each, column in zip(inputs, values.T, strict=True):
+        count = len(each.categories)
+        if count:
+            levels = range(count) if count > 2 else range(1, count)
+            coded += [(column == level).astype(np.float64) for level in levels]
+        elif each.high > each.low:
+            coded.append((column - each.low) / (each.high - each.low))
+    return np.column_stack(coded) if coded else np.empty((len(values), 0))
+
+
+def inputs_frame(data: StudyData, sites: Sites) -> pd.DataFrame:
+    """A row for each site and a column for each input, in the user's units and category text."""
+    columns = {
+        each.name: [each.categories[int(i)] for i in column] if each.categories else column.copy()
+        for each, column in zip(data.inputs, sites.inputs.T, strict=True)
+    }
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(sites.keys)))
+
+
+def category_notices(inputs: Sequence[Input]) -> list[Notice]:
+    """Categories that look like numbers with a unit, or like two spellings of one thing."""
+    notices = []
+    for each in inputs:
+        folded = {text.casefold() for text in each.categories}
+        if any(re.match(r"[-+−<>~]?\.?\d", text) for text in each.categories):
+            doubt = "some start with a number. If the input is a quantity, leave only numbers in it"
+        elif len(folded) < len(each.categories):
+            doubt = "some differ only in letter case. If they are the same, spell them alike"
+        else:
+            continue
+        message = (
+            f"The input {each.name!r} was read as {len(each.categories)} unordered categories "
+            f"({listed(map(repr, each.categories))}), and {doubt}."
+        )
+        notices.append(Notice("doubtful_categories", message))
+    return notices

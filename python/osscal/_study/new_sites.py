@@ -1,0 +1,114 @@
+"""Sites at which to predict, read and coded the way the study's own were."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from .._arrays import Ints
+from .._data import Sites, StudyData
+from .._errors import InputError, Notice
+from .._tables import Request, Source, Table, read_table
+from .matching import NO_SITE, match_runs, unmatched_notices
+from .review import review_runs
+from .runs import gather_runs, sites_without_runs, successes
+from .sites import SiteList, list_sites
+from .wording import counted, listed
+
+
+def read_site_inputs(data: StudyData, sites: Source) -> Sites:
+    """The distinct sites of a table of inputs, with no runs."""
+    found = list_sites(_read_sites(data, sites), data.inputs, data.site_column)
+    return sites_without_runs(found, data.inputs, len(data.parameters), len(data.outputs))
+
+
+def read_new_sites(
+    data: StudyData, runs: Source, sites: Source | None = None
+) -> tuple[Sites, tuple[Notice, ...]]:
+    """Runs at new sites, whose inputs come from `sites`, or else from the runs themselves.
+
+    As in a study, a site with no successful run for a group stays, with a notice.
+    """
+    labels = _labels(data)
+    numbers = (*(parameter.name for parameter in data.parameters), *data.outputs)
+    table = read_table(runs, "runs", Request(numbers, labels, labels, data.rename))
+    notices = list(table.notices)
+    if sites is None:
+        found = _sites_of_runs(data, table)
+        site = found.of_row
+    else:
+        sites_table = _read_sites(data, sites)
+        found = list_sites(sites_table, data.inputs, data.site_column)
+        site, matching = _match(data, table, sites_table, found)
+        notices += [*sites_table.notices, *matching]
+    new, gathering = gather_runs(table, site, found, data.inputs, data.parameters, data.outputs)
+    for group, counts in zip(data.groups, successes(new, data.groups).T, strict=True):
+        if not counts.any():
+            raise InputError(
+                f"{table.name}: no run has every output of the group {group.name!r}; "
+                "prediction needs successful runs at the new sites"
+            )
+    return new, (*notices, *gathering, *review_runs(new, data.groups), *_extrapolation(data, new))
+
+
+def _labels(data: StudyData) -> tuple[str, ...]:
+    return (*filter(None, [data.site_column]), *(each.name for each in data.inputs))
+
+
+def _read_sites(data: StudyData, source: Source) -> Table:
+    names = [each.name for each in data.inputs]
+    optional = tuple(label for label in _labels(data) if label not in names)
+    return read_table(source, "sites", Request((), _labels(data), optional, data.rename))
+
+
+def _absent_inputs(data: StudyData, runs: Table) -> list[str]:
+    return [repr(each.name) for each in data.inputs if each.name not in runs.labels]
+
+
+def _sites_of_runs(data: StudyData, runs: Table) -> SiteList:
+    if absent := _absent_inputs(data, runs):
+        raise InputError(
+            f"{runs.name} lacks the inputs {listed(absent)}; add these columns, or give a table "
+            "of the sites' inputs as sites"
+        )
+    found = list_sites(runs, data.inputs, data.site_column)
+    if data.site_column in runs.labels:
+        return found
+    return replace(found, keys=tuple(str(i + 1) for i in range(len(found.keys))))
+
+
+def _match(
+    data: StudyData, runs: Table, sites: Table, found: SiteList
+) -> tuple[Ints, list[Notice]]:
+    shared = data.site_column in runs.labels and data.site_column in sites.labels
+    key = data.site_column if shared else None
+    if key is None and (absent := _absent_inputs(data, runs)):
+        if len(found.keys) == 1 and not runs.labels:
+            return np.zeros(len(runs), dtype=np.int64), []
+        remedy = f", or the key {data.site_column!r} to both tables" * bool(data.site_column)
+        raise InputError(
+            f"the runs in {runs.name} cannot be matched with {sites.name}; "
+            f"add the inputs {listed(absent)} to the runs{remedy}"
+        )
+    site, notices = match_runs(runs, found, data.inputs, key)
+    return site, notices + unmatched_notices(runs, site, site == NO_SITE, found, key)
+
+
+def _extrapolation(data: StudyData, new: Sites) -> Iterator[Notice]:
+    found, outside = [], np.zeros(len(new.keys), dtype=bool)
+    for each, values in zip(data.inputs, new.inputs.T, strict=True):
+        beyond = np.maximum(each.low - values, values - each.high)
+        rounding = 1e-6 * (each.high - each.low or abs(each.low))
+        if not each.categories and beyond.max() > rounding:
+            outside |= beyond > rounding
+            found.append(
+                f"{each.name!r} reaches {values[beyond.argmax()]:.6g} and the tests cover "
+                f"{each.low:.6g} to {each.high:.6g}"
+            )
+    if found:
+        yield Notice(
+            "extrapolation",
+            f"The discrepancy is extrapolated at {counted(int(outside.sum()), 'new site')} "
+            f"({listed(compress(new.keys, outside))}): {listed(found, 3)}.",
+        )

@@ -1,0 +1,132 @@
+"""A parameter's range and prior, from the way the user writes them."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._errors import InputError
+from .._priors import Parameter
+from .values import finite_number, is_list, mapping_of, refuse_unknown
+
+RESERVED = ("chain", "draw", "lp")
+_SETTINGS = {"beta": ("a", "b"), "uniform": (), "loguniform": (), "normal": ("mean", "sd")}
+
+Range = tuple[float, float]
+_Prior = tuple[str, tuple[float, ...], float, float]  # SciPy's family, shapes, loc and scale
+
+
+def parse_parameter(name: str, spec: object, default_range: Range | None = None) -> Parameter:
+    """`spec` is [low, high], a table with `range` and `prior`, a frozen SciPy family, or None.
+
+    Without a range of its own, a frozen family of finite support has that support as its range,
+    and any other prior has `default_range`.
+    """
+    if name in RESERVED:
+        raise InputError(
+            f"a parameter cannot be called {name!r}, which is a column of the draws; "
+            "give it another name under rename"
+        )
+    try:
+        entries = _entries(spec)
+        low, high = _range(entries, default_range)
+        parameter = Parameter(name, low, high, *_prior(entries, low, high))
+        with np.errstate(all="ignore"):
+            if not parameter.mass > 1e-300:
+                raise InputError(
+                    f"its prior has no mass in the range [{low:g}, {high:g}]; "
+                    "give both in the parameter's own units"
+                )
+    except InputError as error:
+        raise InputError(f"parameter {name!r}: {error}") from None
+    return parameter
+
+
+def _is_frozen(prior: object) -> bool:
+    return isinstance(getattr(prior, "dist", None), stats.rv_continuous)
+
+
+def _entries(spec: object) -> dict[str, Any]:
+    if spec is None or isinstance(spec, Mapping):
+        return mapping_of(spec, "its table")
+    if _is_frozen(spec):
+        return {"prior": spec}
+    if is_list(spec):
+        return {"range": spec}
+    raise InputError(
+        f"expected [low, high], a table with range and prior, or a frozen continuous "
+        f"scipy.stats family, not {spec!r}"
+    )
+
+
+def _range(entries: dict[str, Any], default: Range | None) -> Range:
+    refuse_unknown(entries, ("range", "prior", "a", "b", "mean", "sd"), "key")
+    given = entries.get("range")
+    if given is None and _is_frozen(entries.get("prior")):
+        _frozen_prior(entries["prior"])
+        support = entries["prior"].support()
+        given = support if np.isfinite(support).all() else None
+    if given is None:
+        given = default
+    if given is None:
+        raise InputError("it has no finite range; add range = [low, high]")
+    ends = list(given) if is_list(given) else []
+    if len(ends) != 2:
+        raise InputError(f"its range must be [low, high], not {given!r}")
+    low, high = (finite_number(end, "each end of its range") for end in ends)
+    if not 0 < high - low < math.inf:
+        raise InputError(f"its range is [{low:g}, {high:g}]; give [low, high] with low below high")
+    return low, high
+
+
+def _prior(entries: dict[str, Any], low: float, high: float) -> _Prior:
+    prior = entries.get("prior", "beta")
+    given = [key for key in entries if key not in ("range", "prior")]
+    if not isinstance(prior, str):
+        if given:
+            raise InputError(f"{given[0]!r} does not apply to a SciPy prior; remove it")
+        return _frozen_prior(prior)
+    refuse_unknown([prior], _SETTINGS, "prior")
+    if prior == "beta" and not given:
+        return "beta", (2.0, 2.0), low, high - low
+    if set(given) != set(_SETTINGS[prior]):
+        takes = " and ".join(_SETTINGS[prior]) or "only a range"
+        raise InputError(
+            f"prior = {prior!r} takes {takes}, and got {', '.join(given) or 'neither'}"
+        )
+    value = {key: finite_number(entries[key], key) for key in given}
+    for key in given:
+        if key != "mean" and value[key] <= 0:
+            raise InputError(f"{key} must be positive, not {value[key]:g}")
+    if prior == "normal":
+        return "norm", (), value["mean"], value["sd"]
+    if prior == "loguniform":
+        if low <= 0:
+            raise InputError(f"a loguniform prior needs a range above zero, not from {low:g}")
+        return "loguniform", (low, high), 0.0, 1.0
+    return prior, tuple(value[key] for key in _SETTINGS[prior]), low, high - low
+
+
+def _frozen_prior(prior: Any) -> _Prior:
+    """Only a family that SciPy knows by name can be saved, and loaded without running code."""
+    family = str(prior.dist.name) if _is_frozen(prior) else ""
+    if not family or type(getattr(stats, family, None)) is not type(prior.dist):
+        raise InputError(
+            "its prior must be a name, or a frozen continuous family of scipy.stats such as "
+            f"scipy.stats.gamma(2, scale=3), not a {type(prior).__name__}"
+        )
+    shapes = (getattr(stats, family).shapes or "").replace(",", " ").split()
+    given = dict(zip([*shapes, "loc", "scale"], prior.args, strict=False)) | prior.kwds
+    value = {key: _scalar(entry, key) for key, entry in ({"loc": 0, "scale": 1} | given).items()}
+    if np.isnan(prior.support()).any():
+        raise InputError(f"scipy.stats.{family} is not defined for {given}; correct its arguments")
+    return family, tuple(value[key] for key in shapes), value["loc"], value["scale"]
+
+
+def _scalar(value: Any, key: str) -> float:
+    """A shape may be infinite, as in a normal truncated on one side."""
+    if np.ndim(value):
+        raise InputError(f"its prior's {key} must be one number, not an array")
+    return float(value)

@@ -1,0 +1,91 @@
+"""Runs, gathered by site in an order that the table's own order does not affect."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._arrays import Floats, Ints, Mask
+from .._data import Group, Input, Sites
+from .._errors import InputError, Notice
+from .._priors import Parameter, to_coded
+from .._tables import Table
+from .inputs import code_inputs
+from .matching import NO_SITE
+from .sites import SiteList
+from .wording import counted
+
+MOST_RUNS_AT_A_SITE = 20_000
+
+
+def parameter_values(runs: Table, name: str, site: Ints) -> Floats:
+    """The parameter in the runs that have a site."""
+    values, used = runs.numbers[name], site != NO_SITE
+    problem = "the parameter is missing or infinite; fill it in or remove the run"
+    runs.refuse(used & ~np.isfinite(values), name, problem)
+    return np.compress(used, values)
+
+
+def sites_without_runs(sites: SiteList, inputs: Sequence[Input], p: int, k: int) -> Sites:
+    offsets = np.zeros(len(sites.keys) + 1, dtype=np.int64)
+    x = code_inputs(inputs, sites.values)
+    return Sites(sites.keys, sites.values, x, offsets, np.empty((0, p)), np.empty((0, k)))
+
+
+def gather_runs(
+    runs: Table,
+    site: Ints,
+    sites: SiteList,
+    inputs: Sequence[Input],
+    parameters: Sequence[Parameter],
+    outputs: Sequence[str],
+) -> tuple[Sites, list[Notice]]:
+    rows = np.flatnonzero(site != NO_SITE)
+    counts = np.bincount(site[rows], minlength=len(sites.keys))
+    if (most := int(counts.max())) > MOST_RUNS_AT_A_SITE:
+        raise InputError(
+            f"{runs.name}: site {sites.keys[counts.argmax()]} has {most:,} runs and the limit is "
+            f"{MOST_RUNS_AT_A_SITE:,}; one matrix over them takes {8 * most**2 / 1e9:.1f} GB, so "
+            "use a subset, or name the site key or inputs that tell the sites apart"
+        )
+    values = np.column_stack([parameter_values(runs, each.name, site) for each in parameters])
+    u = to_coded(parameters, values) + 0.0  # no negative zero
+    order = np.lexsort((*u.T[::-1], site[rows]))
+    repeats = (np.diff(u[order], axis=0) == 0).all(axis=1) & (np.diff(site[rows[order]]) == 0)
+    if repeats.any():
+        ties = [np.nan_to_num(runs.numbers[n][rows], nan=np.inf, neginf=np.inf) for n in outputs]
+        order = np.lexsort((*ties[::-1], *u.T[::-1], site[rows]))
+    rows = rows[order]
+    y = np.empty((len(rows), len(outputs)))
+    for column, name in enumerate(outputs):
+        y[:, column] = runs.numbers[name][rows]
+
+    notices = []
+    if (infinite := np.isinf(y)).any():
+        y[infinite] = np.nan
+        message = (
+            f"{runs.name}: {counted(int(infinite.sum()), 'infinite output')} counted as failed, "
+            f"first on {runs.place(rows[infinite.any(axis=1)].min())}."
+        )
+        notices.append(Notice("runs_infinite", message))
+    if repeats.any():
+        message = (
+            f"{runs.name}: {counted(int(repeats.sum()), 'run')} with the same site and parameters "
+            f"as another, as on {runs.place(rows[1:][repeats][0])}. All were kept."
+        )
+        notices.append(Notice("runs_repeated", message))
+    offsets = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+    x = code_inputs(inputs, sites.values)
+    return Sites(sites.keys, sites.values, x, offsets, u[order], y), notices
+
+
+def complete(y: Floats, groups: Sequence[Group]) -> Mask:
+    """(rows, groups): whether the row has every output of the group."""
+    present = ~np.isnan(y)
+    return np.column_stack([present[:, group.columns].all(axis=1) for group in groups])
+
+
+def successes(sites: Sites, groups: Sequence[Group]) -> Ints:
+    """(F, groups): the runs at each site that have every output of the group."""
+    totals = np.zeros((len(sites.y) + 1, len(groups)), dtype=np.int64)
+    np.cumsum(complete(sites.y, groups), axis=0, out=totals[1:])
+    return np.diff(totals[sites.offsets], axis=0)

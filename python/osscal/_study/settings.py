@@ -1,0 +1,144 @@
+"""The arguments of a study, checked before any table is opened."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Literal
+
+from .._data import Group
+from .._errors import InputError
+from .._tables import site_key
+from .parameters import parse_parameter
+from .values import finite_number, is_list, mapping_of, name_of, names_of, refuse_unknown
+
+
+@dataclass(frozen=True)
+class Settings:
+    inputs: tuple[str, ...]
+    parameters: dict[str, object]  # as written: a range may have to wait for the runs
+    outputs: tuple[str, ...]
+    groups: tuple[Group, ...]
+    site: str | None
+    discrepancy: Literal["gp", "none"]
+    components: int
+    variance_share: float | None
+    noise: dict[str, float | str]
+    rename: tuple[tuple[str, str], ...]
+    exclude: tuple[str, ...]
+
+    @property
+    def noise_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(sd for sd in self.noise.values() if isinstance(sd, str)))
+
+
+def parse_settings(given: Mapping[str, object]) -> Settings:
+    """`given` holds the arguments of `Study` other than its tables."""
+    outputs, groups = _outputs(given["outputs"])
+    refuse_unknown([str(given["discrepancy"])], ("gp", "none"), "discrepancy")
+    components, variance_share = _components(given["components"], given["variance_share"])
+    rename = mapping_of(given["rename"], "rename")
+    exclude = given["exclude"]
+    settings = Settings(
+        inputs=names_of(given["inputs"], "inputs"),
+        parameters=_parameters(given["parameters"]),
+        outputs=outputs,
+        groups=groups,
+        site=None if given["site"] is None else name_of(given["site"], "site"),
+        discrepancy="gp" if given["discrepancy"] == "gp" else "none",
+        components=components,
+        variance_share=variance_share,
+        noise=_noise(given["noise"], outputs, groups),
+        rename=tuple((old, name_of(new, f"rename.{old}")) for old, new in rename.items()),
+        exclude=tuple(dict.fromkeys(map(site_key, exclude if is_list(exclude) else [exclude]))),
+    )
+    _refuse_repeats(
+        {
+            "inputs": settings.inputs,
+            "parameters": tuple(settings.parameters),
+            "outputs": outputs,
+            "noise": settings.noise_columns,
+            "site": (settings.site,) if settings.site not in (None, *settings.inputs) else (),
+        }
+    )
+    return settings
+
+
+def _refuse_repeats(roles: Mapping[str, tuple[str | None, ...]]) -> None:
+    seen: dict[str | None, str] = {}
+    for role, names in roles.items():
+        for name in names:
+            if name in seen:
+                where = f"twice in {role}" if seen[name] == role else f"in {seen[name]} and {role}"
+                raise InputError(f"{name!r} is named {where}; give each column one role")
+            seen[name] = role
+
+
+def _parameters(value: object) -> dict[str, object]:
+    if isinstance(value, Mapping):
+        specs = mapping_of(value, "parameters")
+    else:
+        names = names_of(value, "parameters")
+        _refuse_repeats({"parameters": names})
+        specs = dict.fromkeys(names)
+    if not specs:
+        raise InputError("parameters is empty; name at least one parameter to calibrate")
+    for name, spec in specs.items():
+        if spec is None or is_list(spec) or (isinstance(spec, Mapping) and "range" in spec):
+            parse_parameter(name, spec, (0.0, 1.0))
+    return specs
+
+
+def _outputs(value: object) -> tuple[tuple[str, ...], tuple[Group, ...]]:
+    members = (
+        [(g, names_of(names, f"outputs.{g}")) for g, names in mapping_of(value, "outputs").items()]
+        if isinstance(value, Mapping)
+        else [(name, (name,)) for name in names_of(value, "outputs")]
+    )
+    if not members:
+        raise InputError("outputs is empty; name at least one measured column")
+    outputs: list[str] = []
+    groups = []
+    for group, names in members:
+        if not names:
+            raise InputError(f"the output group {group!r} is empty; list its columns or remove it")
+        groups.append(Group(group, tuple(range(len(outputs), len(outputs) + len(names)))))
+        outputs += names
+    return tuple(outputs), tuple(groups)
+
+
+def _components(count: object, share: object) -> tuple[int, float | None]:
+    if share is not None:
+        if count is not None:
+            raise InputError("components and variance_share are both given; keep one")
+        value = finite_number(share, "variance_share")
+        if not 0 < value <= 1:
+            raise InputError(f"variance_share must be above 0 and at most 1, not {value:g}")
+        return 1, value
+    if count is None:
+        return 1, None
+    if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 1:
+        raise InputError(f"components must be a whole number, at least 1, not {count!r}")
+    return int(count), None
+
+
+def _noise(
+    value: object, outputs: tuple[str, ...], groups: tuple[Group, ...]
+) -> dict[str, float | str]:
+    given = mapping_of(value, "noise")
+    refuse_unknown(given, outputs, "output under noise")
+    for group in groups:
+        lacking = [outputs[k] for k in group.columns if outputs[k] not in given]
+        if 0 < len(lacking) < len(group.columns):
+            raise InputError(
+                f"noise is given for part of the group {group.name!r} but not for {lacking[0]!r}; "
+                "give it for all of a group's outputs or for none"
+            )
+    noise: dict[str, float | str] = {}
+    for output, sd in given.items():
+        what = f"the noise of {output!r}"
+        noise[output] = known = (
+            name_of(sd, what) if isinstance(sd, str) else finite_number(sd, what)
+        )
+        if isinstance(known, float) and known <= 0:
+            raise InputError(f"{what} is a standard deviation and must be positive, not {known:g}")
+    return noise

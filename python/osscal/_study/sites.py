@@ -1,0 +1,85 @@
+"""The distinct sites among the rows of a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+
+from .._arrays import Floats, Ints
+from .._data import Input
+from .._errors import InputError, Notice
+from .._tables import Table, site_key
+from .._tables.cells import number
+from .inputs import complete_input_values
+from .rounding import distinct_rows, without_float_noise
+
+MOST_SITES = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class SiteList:
+    """Sites in their final order, before they have runs."""
+
+    keys: tuple[str, ...]
+    values: Floats  # (F, inputs)
+    of_row: Ints  # (rows,) the site of each row of the table that listed them
+
+
+def keys_of_rows(table: Table, column: str) -> tuple[tuple[str, ...], Ints]:
+    """The distinct keys, sorted, and the position among them of each row's key."""
+    cells = table.labels[column]
+    spelled = {i: site_key(cells.texts[i], table.decimal) for i in np.unique(cells.codes)}
+    keys = tuple(sorted(set(spelled.values()), key=_key_order))
+    position = {key: i for i, key in enumerate(keys)}
+    lookup = np.zeros(len(cells.texts), dtype=np.int64)
+    lookup[list(spelled)] = [position[key] for key in spelled.values()]
+    of_row = lookup[cells.codes]
+    if "" in position:
+        problem = "the site key is missing; fill it in or remove the row"
+        table.refuse(of_row == position[""], column, problem)
+    return keys, of_row
+
+
+def _key_order(key: str) -> tuple[bool, Decimal, str]:
+    is_number = key.lstrip("-").replace(".", "", 1).isdecimal() and number(key) is not None
+    return not is_number, Decimal(key if is_number else 0), key
+
+
+def list_sites(table: Table, inputs: Sequence[Input], key_column: str | None) -> SiteList:
+    """By key where the table has the column, and else by inputs."""
+    values = complete_input_values(table, inputs)
+    if key_column is not None and key_column in table.labels:
+        keys, of_row = keys_of_rows(table, key_column)
+        first = np.unique(of_row, return_index=True)[1]
+        cleaned = without_float_noise(values)
+        for row, column in np.argwhere(cleaned != cleaned[first[of_row]])[:1]:
+            raise table.error(
+                row,
+                inputs[column].name,
+                f"site {keys[of_row[row]]} has another value on {table.place(first[of_row[row]])}; "
+                "repeats of a site share its inputs, so make them equal or give each its own key",
+            )
+    else:
+        first, of_row = distinct_rows(values)
+        keys = tuple(str(row + 1) for row in table.rows[first])
+    if len(keys) > MOST_SITES:
+        raise InputError(
+            f"{table.name} has {len(keys):,} sites and the limit is {MOST_SITES:,}; one matrix "
+            f"over them takes {8 * len(keys) ** 2 / 1e9:.1f} GB, so use a subset"
+        )
+    # The least of values that differ by float noise, which no order of the rows changes.
+    least = values[first]
+    np.minimum.at(least, of_row, values)
+    return SiteList(keys, least, of_row)
+
+
+def respelled_key_notices(table: Table, column: str | None) -> list[Notice]:
+    """Within one table, 1.1 and 1.10 may have been meant as two sites."""
+    first_spelling: dict[str, str] = {}
+    for text in table.labels[column].texts if column else ():
+        other = first_spelling.setdefault(site_key(text, table.decimal), text)
+        if other != text:
+            message = f"{table.name}: the site keys {other!r} and {text!r} were taken as one site."
+            return [Notice("site_keys_merged", message)]
+    return []

@@ -1,0 +1,145 @@
+"""The public face of a checked study."""
+
+import inspect
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, Literal, NoReturn, Self
+
+import numpy as np
+
+from .._data import StudyData
+from .._errors import Notice
+from .._tables import Source
+from .assemble import assemble
+from .settings import parse_settings
+from .study_file import read_study_file
+from .wording import counted, listed
+
+
+class Study:
+    """Physical tests, simulator runs at the same sites, and what to calibrate.
+
+    Everything is read and checked here; what cannot be used raises `InputError`, and what deserves
+    a second look is in `warnings`. A study never changes, and keeps no link to its tables.
+
+    Args:
+        field: A row for each physical test: a path or a DataFrame.
+        runs: A row for each simulator run, or None if there are none yet.
+        inputs: The columns that describe a site: numbers or text.
+        parameters: For each name, `[low, high]` for a Beta(2, 2) prior, a dict with `range` and
+            `prior`, or a frozen `scipy.stats` family. A list of names takes the runs' ranges.
+        outputs: The columns of each group of correlated outputs, or a list of lone outputs.
+        site: A key column of both tables. Without it, rows are matched on the inputs.
+        discrepancy: "gp" to model the simulator's bias, or "none".
+        components: Principal components to calibrate on in each group; 1 by default.
+        variance_share: Instead, as many components as explain this share of the variance.
+        noise: For each output, its known measurement sd: a number or a column of `field`.
+        rename: For a name in either table, the name used here.
+        exclude: Keys of sites to leave out.
+    """
+
+    __slots__ = ("__weakref__", "_data")
+    _data: StudyData
+
+    def __init__(
+        self,
+        *,
+        field: Source,
+        runs: Source | None = None,
+        inputs: Iterable[str] = (),
+        parameters: Mapping[str, object] | Iterable[str],
+        outputs: Mapping[str, Iterable[str]] | Iterable[str],
+        site: str | None = None,
+        discrepancy: Literal["gp", "none"] = "gp",
+        components: int | None = None,
+        variance_share: float | None = None,
+        noise: Mapping[str, float | str] | None = None,
+        rename: Mapping[str, str] | None = None,
+        exclude: Iterable[str | float] = (),
+    ) -> None:
+        given = {
+            "inputs": inputs,
+            "parameters": parameters,
+            "outputs": outputs,
+            "site": site,
+            "discrepancy": discrepancy,
+            "components": components,
+            "variance_share": variance_share,
+            "noise": noise,
+            "rename": rename,
+            "exclude": exclude,
+        }
+        self._hold(assemble(field, runs, parse_settings(given)))
+
+    @classmethod
+    def from_toml(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a study file. Its keys are the arguments of `Study`; paths are relative to it."""
+        return cls._from_toml(path, with_runs=True)
+
+    @classmethod
+    def _from_toml(cls, path: str | os.PathLike[str], *, with_runs: bool) -> Self:
+        entries = read_study_file(Path(path).expanduser(), inspect.signature(Study).parameters)
+        if not with_runs:
+            entries.pop("runs", None)
+        return cls(**entries)
+
+    @classmethod
+    def _from_data(cls, data: StudyData) -> Self:
+        study = cls.__new__(cls)
+        study._hold(data)
+        return study
+
+    def _hold(self, data: StudyData) -> None:
+        for value in (*vars(data.sites).values(), *vars(data.tests).values()):
+            if isinstance(value, np.ndarray):
+                value.setflags(write=False)
+        object.__setattr__(self, "_data", data)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters."""
+        return tuple(parameter.name for parameter in self._data.parameters)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the inputs."""
+        return tuple(each.name for each in self._data.inputs)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the outputs, group by group."""
+        return self._data.outputs
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        """The keys of the tested sites: without a key column, each one's first row, from 1."""
+        return self._data.sites.keys
+
+    @property
+    def warnings(self) -> tuple[Notice, ...]:
+        """What was left out, or looks wrong, in the data: each has a `code` and a `message`."""
+        return self._data.notices
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("a Study cannot be changed; make a new one")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("a Study cannot be changed; make a new one")
+
+    def __reduce__(self) -> tuple[Callable[..., Self], tuple[Any, ...]]:
+        return self._from_data, (self._data,)
+
+    def __repr__(self) -> str:
+        data = self._data
+        ranges = (f"{p.name} in [{p.low:g}, {p.high:g}]" for p in data.parameters)
+        lines = [
+            f"Study: {counted(len(data.tests.row), 'test')} at {counted(len(self.sites), 'site')}, "
+            f"{counted(len(data.sites.u), 'run')}",
+            f"  parameters: {listed(ranges, 15)}",
+            f"  inputs: {listed(self.inputs, 15) or 'none'}",
+            f"  outputs: {len(self.outputs)}, in {listed((g.name for g in data.groups), 15)}",
+            f"  discrepancy: {data.discrepancy}",
+            *(f"  warning: {notice}" for notice in self.warnings),
+        ]
+        return "\n".join(lines)

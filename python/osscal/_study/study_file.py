@@ -1,0 +1,78 @@
+"""The TOML study file, as arguments for `Study`."""
+
+import re
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError
+from .._tables.text import marked_encoding
+from .values import refuse_unknown
+
+_SECTIONS = ("parameters", "outputs", "noise", "rename")
+
+
+def read_study_file(path: Path, keys: Collection[str]) -> dict[str, Any]:
+    """The file's entries, with its tables' paths taken relative to it."""
+    entries = _load(path)
+    try:
+        refuse_unknown(entries, keys, "key")
+        _refuse_misplaced(entries, keys)
+        for key in ("field", "parameters", "outputs"):
+            if key not in entries:
+                raise InputError(f"the key {key!r} is missing; add it")
+        for key in ("field", "runs"):
+            if key in entries:
+                entries[key] = _table_path(path.parent, key, entries[key])
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return entries
+
+
+def _load(path: Path) -> dict[str, Any]:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(
+            f"cannot read the study file {path}: {error.strerror}; check the path"
+        ) from error
+    try:
+        text = content.decode(marked_encoding(content[:256]))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from None
+    try:
+        return tomllib.loads(re.sub(r"\r\n?", "\n", text))
+    except tomllib.TOMLDecodeError as error:
+        remedy = "write paths with / in place of \\" if "\\" in text else "correct that line"
+        raise InputError(f"{path} is not valid TOML: {error}; {remedy}") from None
+
+
+def _refuse_misplaced(entries: dict[str, Any], keys: Collection[str]) -> None:
+    """TOML puts a key that follows a [section] into that section, which is easily overlooked."""
+    for section in _SECTIONS:
+        inner = entries.get(section)
+        for key, value in inner.items() if isinstance(inner, dict) else ():
+            if key in keys and key not in entries and _is_setting(section, key, value):
+                raise InputError(f"{key!r} stands under [{section}]; move it above all sections")
+
+
+def _is_setting(section: str, key: str, value: object) -> bool:
+    """Whether this is more likely the study's setting than a column or group of that name."""
+    if key in ("exclude", "variance_share"):
+        return True
+    if key == "discrepancy":
+        return value in ("gp", "none")
+    if key == "components":
+        return isinstance(value, int)
+    if key == "inputs":
+        return isinstance(value, list)
+    return section == "parameters" and isinstance(value, str)
+
+
+def _table_path(folder: Path, key: str, value: object) -> Path:
+    if not isinstance(value, str) or not value.isprintable():
+        raise InputError(f"{key} must be a path in quotes, with / between folders, not {value!r}")
+    path = folder / Path(value).expanduser()
+    return path if path.exists() else folder / Path(value.replace("\\", "/")).expanduser()

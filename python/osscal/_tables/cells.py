@@ -1,0 +1,60 @@
+"""What the text of one cell means."""
+
+import datetime
+import math
+import re
+from decimal import Decimal
+
+MISSING = frozenset(
+    {"", "NA", "na", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NULL", "null"}
+    | {sign + nan for sign in ("", "-", "+") for nan in ("NaN", "nan", "NAN", "Nan")}
+)
+
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)
+# A key such as 12E3 is a label; 1.2e4 and 1e+05 are numbers as programs write them.
+_NUMERIC_KEY = re.compile(r"[+-]?(\d+|\d*\.\d+(e[+-]?\d{1,2})?|\d+\.|\d+e[+-]\d{1,2})", re.ASCII)
+# Leading apostrophes count as part of the formula, so that the escape can be undone exactly.
+_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
+
+
+def _plain_spelling(text: str, decimal: str) -> str:
+    """Python's spelling of decimal commas, a typeset minus and Fortran's D exponent."""
+    if decimal == ",":
+        text = text.translate({ord(","): ".", ord("."): ","})
+    return text.lower().replace("−", "-").replace("d", "e")
+
+
+def number(text: str, decimal: str = ".") -> float | None:
+    """The value of a trimmed cell: NaN if it is missing, None if it is not a number."""
+    if text in MISSING:
+        return math.nan
+    plain = _plain_spelling(text, decimal)
+    return float(plain) if _NUMBER.fullmatch(plain) else None
+
+
+def site_key(cell: object, decimal: str = ".") -> str:
+    """One spelling for 7, 7.0 and 007. Long integers keep every digit."""
+    text = as_text(cell)
+    plain = _plain_spelling(text, decimal)
+    if not _NUMERIC_KEY.fullmatch(plain):
+        return text
+    digits = format(Decimal(plain), "f")
+    return digits.rstrip("0").rstrip(".") if "." in digits else digits
+
+
+def as_text(cell: object) -> str:
+    """The trimmed text of a cell, the same whether it came from a text file or a typed one."""
+    text = str(cell).strip()
+    if isinstance(cell, datetime.datetime):
+        return text.removesuffix(" 00:00:00")
+    return text.capitalize() if text.lower() in ("true", "false") else text
+
+
+def escape_formula(text: str) -> str:
+    """Keep a spreadsheet from evaluating the text. A signed number is no formula."""
+    is_formula = _FORMULA.match(text) and not _NUMERIC_KEY.fullmatch(text)
+    return "'" + text if is_formula else text
+
+
+def unescape_formula(text: str) -> str:
+    return text[1:] if text[:1] == "'" and escape_formula(text[1:]) == text else text
