@@ -12,6 +12,7 @@ from .._data import Input, Sites, StudyData
 from .._errors import Notice
 from .._tables import Table, suggestion
 from .._tables.cells import number
+from .._tables.header import loose
 from .wording import listed
 
 # 1,234.5 or 12 % is a number in a spelling that is not read, and never a category.
@@ -98,11 +99,11 @@ def category_notices(inputs: Sequence[Input]) -> list[Notice]:
     """Categories that look like numbers with a unit, or like two spellings of one thing."""
     notices = []
     for each in inputs:
-        folded = {text.casefold() for text in each.categories}
+        folded = {loose(text).strip(".,;") for text in each.categories}
         if any(re.match(r"[-+−<>~]?\.?\d", text) for text in each.categories):
             doubt = "some start with a number. If the input is a quantity, leave only numbers in it"
         elif len(folded) < len(each.categories):
-            doubt = "some differ only in letter case. If they are the same, spell them alike"
+            doubt = "some differ only in case or spacing. If they are the same, spell them alike"
         else:
             continue
         message = (

@@ -42,7 +42,11 @@ def _match_inputs(
 
     bare = np.setdiff1d(np.arange(count), site_of_setting)
     # A lone run near a site belongs to a design over the inputs, not to an on-site design.
-    spare = np.flatnonzero((site_of_setting == NO_SITE) & (np.bincount(setting_of_run) > 1))
+    sizes = np.bincount(setting_of_run)
+    is_free = (site_of_setting == NO_SITE) & (sizes > 1)
+    # A matched setting with far more runs than most may hold a neighbour's, rounded onto it.
+    is_crowded = sizes > 1.5 * np.percentile(sizes, 50, method="lower")
+    spare = np.flatnonzero(is_free | is_crowded)
     if not len(bare) or not len(spare):
         return site_of_setting[setting_of_run], []
     is_number = np.array([not each.categories for each in inputs])
@@ -53,7 +57,10 @@ def _match_inputs(
         rounding_slack(settings, sites.values, is_number)[spare],
     )
     site, setting = bare[pairs[:, 0]], spare[pairs[:, 1]]
-    _refuse_ambiguity(runs, sites, site, first[setting])
+    taken = np.unique(setting[site_of_setting[setting] != NO_SITE])
+    _refuse_ambiguity(
+        runs, sites, np.append(site, site_of_setting[taken]), first[np.append(setting, taken)]
+    )
     site_of_setting[setting] = site
     notices = _rounding_notices(inputs, sites.values, site, settings[setting])
     return site_of_setting[setting_of_run], notices
@@ -84,8 +91,8 @@ def _rounding_notices(
     pair, column = np.unravel_index(share.argmax(), share.shape)
     message = (
         f"{counted(len(site), 'site')} matched runs only after allowing for rounding. The largest "
-        f"difference is in {inputs[int(column)].name!r}: {tested[site[pair], column]:.10g} at the site "
-        f"and {simulated[pair, column]:.10g} in the runs."
+        f"difference is in {inputs[int(column)].name!r}: {tested[site[pair], column]:.10g} "
+        f"at the site and {simulated[pair, column]:.10g} in the runs."
     )
     return [Notice("inputs_rounded", message)]
 

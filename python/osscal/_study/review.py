@@ -105,13 +105,14 @@ def _uncovered_priors(data: StudyData) -> Iterator[Notice]:
 def _far_outputs(data: StudyData, field: Table) -> Iterator[Notice]:
     """Far is three spans of the runs beyond them, or most tests outside and of another size."""
     found = []
-    for name, measured, simulated in zip(data.outputs, data.tests.y.T, data.sites.y.T, strict=True):
-        low, high = np.nanmin(simulated), np.nanmax(simulated)
+    lows, highs = np.nanmin(data.sites.y, axis=0), np.nanmax(data.sites.y, axis=0)
+    for k, (name, low, high) in enumerate(zip(data.outputs, lows, highs, strict=True)):
+        measured, simulated = data.tests.y[:, k], data.sites.y[:, k]
         beyond = np.maximum(low - measured, measured - high)
         far = beyond > 3 * (high - low)
-        small, large = sorted(np.nanmedian(np.abs(values)) for values in (measured, simulated))
-        if (beyond > 0).sum() > (beyond <= 0).sum() and large > 8 * small:
-            far = beyond > 0
+        if (beyond > 0).sum() > (beyond <= 0).sum():
+            small, large = sorted(np.nanmedian(np.abs(values)) for values in (measured, simulated))
+            far = beyond > 0 if large > 8 * small else far
         if far.any():
             row = np.where(far, beyond, -np.inf).argmax()
             found.append(

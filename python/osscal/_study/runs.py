@@ -49,15 +49,15 @@ def gather_runs(
         )
     values = np.column_stack([parameter_values(runs, each.name, site) for each in parameters])
     u = to_coded(parameters, values) + 0.0  # no negative zero
-    order = np.lexsort((*u.T[::-1], site[rows]))
-    repeats = (np.diff(u[order], axis=0) == 0).all(axis=1) & (np.diff(site[rows[order]]) == 0)
-    if repeats.any():
-        ties = [np.nan_to_num(runs.numbers[n][rows], nan=np.inf, neginf=np.inf) for n in outputs]
-        order = np.lexsort((*ties[::-1], *u.T[::-1], site[rows]))
-    rows = rows[order]
+    by_site = np.argsort(site[rows], kind="stable")
+    rows, u = rows[by_site], u[by_site]
+    offsets = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
     y = np.empty((len(rows), len(outputs)))
-    for column, name in enumerate(outputs):
-        y[:, column] = runs.numbers[name][rows]
+    is_repeat = np.zeros(len(rows), dtype=bool)
+    for part in map(slice, offsets[:-1], offsets[1:]):
+        given = np.column_stack([runs.numbers[name][rows[part]] for name in outputs])
+        order, is_repeat[part] = _order_within_site(u[part], given)
+        rows[part], u[part], y[part] = rows[part][order], u[part][order], given[order]
 
     notices = []
     if (infinite := np.isinf(y)).any():
@@ -67,15 +67,23 @@ def gather_runs(
             f"first on {runs.place(rows[infinite.any(axis=1)].min())}."
         )
         notices.append(Notice("runs_infinite", message))
-    if repeats.any():
+    if is_repeat.any():
         message = (
-            f"{runs.name}: {counted(int(repeats.sum()), 'run')} with the same site and parameters "
-            f"as another, as on {runs.place(rows[1:][repeats][0])}. All were kept."
+            f"{runs.name}: {counted(int(is_repeat.sum()), 'run')} with the same site and "
+            f"parameters as another, as on {runs.place(rows[is_repeat][0])}. All were kept."
         )
         notices.append(Notice("runs_repeated", message))
-    offsets = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
     x = code_inputs(inputs, sites.values)
-    return Sites(sites.keys, sites.values, x, offsets, u[order], y), notices
+    return Sites(sites.keys, sites.values, x, offsets, u, y), notices
+
+
+def _order_within_site(u: Floats, y: Floats) -> tuple[Ints, Mask]:
+    """By parameters, then outputs; and which runs, in that order, repeat the one before."""
+    order = np.lexsort(u.T[::-1])
+    is_repeat = (np.diff(u[order], axis=0, prepend=np.nan) == 0).all(axis=1)
+    if is_repeat.any():
+        order = np.lexsort((*np.where(np.isfinite(y), y, np.inf).T[::-1], *u.T[::-1]))
+    return order, is_repeat
 
 
 def complete(y: Floats, groups: Sequence[Group]) -> Mask:

@@ -37,16 +37,16 @@ def _load(path: Path) -> dict[str, Any]:
         raise InputError(
             f"cannot read the study file {path}: {error.strerror}; check the path"
         ) from error
+    text = content.decode(marked_encoding(content[:256]), "replace")
     try:
-        text = content.decode(marked_encoding(content[:256]))
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from None
-    try:
-        return tomllib.loads(re.sub(r"\r\n?", "\n", text))
+        entries = tomllib.loads(re.sub(r"\r\n?", "\n", text))
     except tomllib.TOMLDecodeError as error:
         remedy = "write paths with / in place of \\" if "\\" in text else "correct that line"
         raise InputError(f"{path} is not valid TOML: {error}; {remedy}") from None
+    for key, value in entries.items():  # in a comment, another encoding does no harm
+        if "\N{REPLACEMENT CHARACTER}" in f"{key}{value}":
+            raise InputError(f"{path}: the text under {key!r} is not UTF-8; save the file as UTF-8")
+    return entries
 
 
 def _refuse_misplaced(entries: dict[str, Any], keys: Collection[str]) -> None:

@@ -3,6 +3,7 @@
 import datetime
 import math
 import re
+import unicodedata
 from decimal import Decimal
 
 MISSING = frozenset(
@@ -44,7 +45,7 @@ def site_key(cell: object, decimal: str = ".") -> str:
 
 def as_text(cell: object) -> str:
     """The trimmed text of a cell, the same whether it came from a text file or a typed one."""
-    text = str(cell).strip()
+    text = unicodedata.normalize("NFC", str(cell).strip())
     if isinstance(cell, datetime.datetime):
         return text.removesuffix(" 00:00:00")
     return text.capitalize() if text.lower() in ("true", "false") else text

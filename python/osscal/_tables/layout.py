@@ -25,6 +25,7 @@ class Layout:
     header: tuple[str, ...]  # a name for each cell of a row, "" for R's row names
     positions: dict[str, int]  # of the requested columns
     decimal: str
+    row_names_assumed: bool
 
 
 def split(lines: Iterable[str], separator: str) -> list[str]:
@@ -38,13 +39,17 @@ def detect_layout(head: Sequence[str], request: Request, name: str) -> Layout:
     """The layout of a file that starts with the lines `head`."""
     line, separator = _find_header(head, request, name)
     header = _names(head, line, separator)
-    sample = list(islice(_records(head, line + _height(head, line, separator), separator), 2000))
-    if _has_row_names(header, sample):
+    last_line = line + _height(head, line, separator)
+    sample = list(islice(_records(head, last_line, separator), 2000))
+    is_quoted = all(text.startswith('"') for text in head[line : last_line + 1])
+    # In bare CSV, the extra cell is as likely to come from a decimal comma.
+    has_row_names = (is_quoted or separator != ",") and _has_row_names(header, sample)
+    if has_row_names:
         header = ["", *header]
     positions = request.locate(header, name)
     cells = [row[i].strip() for row in sample for i in positions.values() if i < len(row)]
-    last_line = line + _height(head, line, separator)
-    return Layout(separator, last_line, tuple(header), positions, _decimal_mark(cells, separator))
+    decimal, is_guess = decimal_mark(cells, separator), has_row_names and not is_quoted
+    return Layout(separator, last_line, tuple(header), positions, decimal, is_guess)
 
 
 def _height(head: Sequence[str], line: int, separator: str) -> int:
@@ -57,10 +62,12 @@ def _height(head: Sequence[str], line: int, separator: str) -> int:
 def _names(head: Sequence[str], line: int, separator: str) -> list[str]:
     first = re.sub(r"^\s*[#%] +", "", head[line])  # NumPy writes its header as a comment
     cells = split([first, *head[line + 1 : line + 20]], separator)
-    names = [unescape_formula(cell.strip()).strip() for cell in cells]
-    while names and not names[-1]:
-        names.pop()
-    return names
+    return [unescape_formula(cell.strip()).strip() for cell in cells]
+
+
+def named_width(header: Sequence[str]) -> int:
+    """The cells that a row must have: it may omit columns without a name at its end."""
+    return max((i + 1 for i, name in enumerate(header) if name), default=0)
 
 
 def _records(head: Sequence[str], start: int, separator: str) -> Iterator[list[str]]:
@@ -87,7 +94,9 @@ def _find_header(head: Sequence[str], request: Request, name: str) -> tuple[int,
             if best and found < best[0][0]:
                 continue
             below = next(_records(head, line + 1, separator), [])
-            fits = len(names) <= len(below) and not any(map(str.strip, below[len(names) + 1 :]))
+            fits = named_width(names) <= len(below) and not any(
+                map(str.strip, below[len(names) + 1 :])
+            )
             fits = fits and not (found and len(request.candidates(below)) == found)
             rank = (
                 found,
@@ -115,7 +124,7 @@ def _has_row_names(header: list[str], sample: list[list[str]]) -> bool:
     return len(set(first)) == len(first) and not any(map(_POINT_NUMBER.fullmatch, first))
 
 
-def _decimal_mark(cells: list[str], separator: str) -> str:
+def decimal_mark(cells: list[str], separator: str) -> str:
     """A comma only where the file shows it: 1,234 alone could be a thousand."""
     commas = [cell for cell in cells if "," in cell and _COMMA_NUMBER.fullmatch(cell)]
     points = sum(1 for cell in cells if _POINT_NUMBER.fullmatch(cell))

@@ -80,7 +80,7 @@ class Table:
         return np.array(parsed, dtype=np.float64)[column.codes]
 
     def _remedy(self, text: str) -> str:
-        if any(map(str.isdigit, text)):
+        if any(map(str.isdigit, text)) and not text.startswith("#"):
             mark = "comma" if self.decimal == "," else "point"
             return (
                 f"write it with a decimal {mark}, like the rest of the table, "

@@ -10,24 +10,30 @@ import csv
 import gzip
 import io
 import lzma
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from functools import cached_property
+from itertools import chain, count
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
+from .._arrays import Ints
 from .._errors import InputError, Notice
 from .cells import MISSING, unescape_formula
 from .header import Request
-from .layout import WHITESPACE, Layout, detect_layout, split
+from .layout import WHITESPACE, Layout, detect_layout, named_width, split
 from .table import Labels, Table, check_memory, join
 
 _HEAD_CHARACTERS = 1 << 20
 _BLOCK_CHARACTERS = 1 << 22
+# Before 3.1, pandas may misread a float's last digit; from 3.1 the option is deprecated.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 932, 936, 949, 950)]
 _BYTE_ORDER_MARKS = {  # UTF-32 first: its mark starts with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -51,16 +57,26 @@ def read_text(path: Path, request: Request) -> Table:
     try:
         return _read(path, request, None)
     except UnicodeError:
-        table = _read(path, request, "cp1252")
+        code_page = _code_page(path, request)
+        table = _read(path, request, code_page)
     used = [*request.names, *(text for column in table.labels.values() for text in column.texts)]
     doubtful = [text for text in used if not text.isascii()]
     if not doubtful:
         return table
     message = (
-        f"{path} is not UTF-8 and was read as Windows-1252, which gives {doubtful[0]!r}. "
+        f"{path} is not UTF-8 and was read as {code_page}, which gives {doubtful[0]!r}. "
         "If that is garbled, save the file as UTF-8."
     )
     return replace(table, notices=(*table.notices, Notice("encoding_assumed", message)))
+
+
+def _code_page(path: Path, request: Request) -> str:
+    """The one in which the file spells the most requested names; by default the Western one."""
+    with path.open("rb") as raw, _decompressed(raw) as binary:
+        head = binary.read(1 << 16)
+    names = [name.casefold() for name in (*request.names, *dict(request.rename))]
+    texts = {page: head.decode(page, "replace").casefold() for page in _CODE_PAGES}
+    return max(texts, key=lambda page: sum(name in texts[page] for name in names))
 
 
 def _decompressed(raw: io.BufferedReader) -> IO[bytes]:
@@ -84,7 +100,7 @@ def _read(path: Path, request: Request, code_page: str | None) -> Table:
             layout = detect_layout(head, request, str(path))
             screen = _Screen(str(path), layout)
             blocks: list[Table] = []
-            for records, lines in screen.blocks(chain(head[layout.header_line :], text)):
+            for records, lines in screen.blocks(head[layout.header_line :], text):
                 blocks.append(_parse(records, lines, screen, request))
                 share_read = raw.tell() / path.stat().st_size
                 check_memory(str(path), screen.rows / share_read, len(layout.positions))
@@ -108,29 +124,47 @@ class _Screen:
     hash_rows: list[int] = field(default_factory=list)  # lines read although they start with #
     commented_rows: list[int] = field(default_factory=list)
 
-    def blocks(self, lines: Iterable[str]) -> Iterator[tuple[list[str], list[int]]]:
-        """Records, with the number of the line on which each starts."""
-        separator, width = self.layout.separator, len(self.layout.header)
-        remaining = enumerate(lines, start=self.layout.header_line + 1)
-        records: list[str] = []
-        numbers: list[int] = []
-        size = 0
-        for number, line in remaining:
-            count = len(line.split()) if separator == WHITESPACE else line.count(separator) + 1
-            is_plain = count == width and '"' not in line and (line[0].isalnum() or line[0] == "-")
-            record = line if is_plain else self._inspect(line, number, remaining)
-            if record:
-                records.append(record)
-                numbers.append(number)
-                size += len(record)
-                self.rows += 1
-            if size > _BLOCK_CHARACTERS:
-                yield records, numbers
-                records, numbers, size = [], [], 0
-        if records:
-            yield records, numbers
+    @cached_property
+    def least_width(self) -> int:
+        return named_width(self.layout.header)
 
-    def _inspect(self, line: str, number: int, remaining: Iterator[tuple[int, str]]) -> str:
+    def blocks(self, lines: list[str], rest: IO[str]) -> Iterator[tuple[list[str], Ints]]:
+        """Records, with the number of the line on which each starts."""
+        start = self.layout.header_line + 1
+        while lines := lines or rest.readlines(_BLOCK_CHARACTERS):
+            if self._are_plain(lines):
+                records, numbers = lines, np.arange(start, start + len(lines))
+                start += len(lines)
+            else:
+                records, numbers, start = self._sift(lines, rest, start)
+            if records:
+                self.rows += len(records)
+                yield records, numbers
+            lines = []
+
+    def _are_plain(self, lines: list[str]) -> bool:
+        """No quotes, comments or blank rows, and the header's width throughout."""
+        separator = self.layout.separator
+        if separator == WHITESPACE:
+            widths = {len(line.split()) for line in lines}
+        else:
+            widths = {line.count(separator) + 1 for line in lines}
+        starts = {line.lstrip(" ")[:1] for line in lines}
+        return (
+            widths == {len(self.layout.header)}
+            and all(start.isalnum() or start in ("-", "+", ".") for start in starts)
+            and not any('"' in line for line in lines)
+        )
+
+    def _sift(self, lines: list[str], rest: IO[str], start: int) -> tuple[list[str], Ints, int]:
+        """The records among the lines, their line numbers, and the next line's number."""
+        counter = count(start)
+        block, beyond = zip(lines, counter, strict=False), zip(rest, counter, strict=False)
+        records = {n: self._inspect(line, n, chain(block, beyond)) for line, n in block}
+        numbers = [number for number, record in records.items() if record]
+        return [records[n] for n in numbers], np.array(numbers, dtype=np.int64), next(counter)
+
+    def _inspect(self, line: str, number: int, remaining: Iterator[tuple[str, int]]) -> str:
         """The whole record that starts with this line; "" for a comment or a blank row."""
         separator, width = self.layout.separator, len(self.layout.header)
         if self._is_comment(line.lstrip(" "), number):
@@ -139,7 +173,7 @@ class _Screen:
 
         def continued() -> Iterator[str]:
             yield line
-            for _, more in remaining:
+            for more, _ in remaining:
                 taken.append(more)
                 yield more
             raise csv.Error
@@ -152,7 +186,7 @@ class _Screen:
             ) from None
         if not any(cell.strip().strip("\x1a") for cell in cells):  # DOS ends a file with Ctrl-Z
             return ""
-        if len(cells) < width or any(map(str.strip, cells[width:])):
+        if len(cells) < self.least_width or any(map(str.strip, cells[width:])):
             raise InputError(
                 f"{self.name}, line {number}: {len(cells)} cells where the header has {width}; "
                 "give each column one cell (NA if it is missing), quote text that holds the "
@@ -177,16 +211,23 @@ class _Screen:
             found.append((self.commented_rows, 'start with "# " and were skipped as comments'))
         if 0 < len(self.hash_rows) < self.rows:
             found.append((self.hash_rows, 'start with "#" and no space, and were read as data'))
-        return tuple(
+        notices = [
             Notice("hash_rows", f"{self.name}: {len(at)} row(s) {fate}, first on line {at[0]}.")
             for at, fate in found
-        )
+        ]
+        if self.layout.row_names_assumed:
+            message = (
+                f"{self.name}: each row has {len(self.layout.header)} cells, one more than the "
+                "header. The first was taken for a row name, as R writes it."
+            )
+            notices.append(Notice("row_names_assumed", message))
+        return tuple(notices)
 
 
-def _parse(records: list[str], lines: list[int], screen: _Screen, request: Request) -> Table:
+def _parse(records: list[str], lines: Ints, screen: _Screen, request: Request) -> Table:
     layout = screen.layout
     rows = np.arange(screen.rows - len(lines), screen.rows)
-    empty = Table(screen.name, "line", np.array(lines), rows, layout.header, {}, {}, layout.decimal)
+    empty = Table(screen.name, "line", lines, rows, layout.header, {}, {}, layout.decimal)
     if not layout.positions:
         return empty
     frame = pd.read_csv(
@@ -199,8 +240,8 @@ def _parse(records: list[str], lines: list[int], screen: _Screen, request: Reque
         na_values=list(MISSING),
         keep_default_na=False,
         skipinitialspace=True,
-        float_precision="round_trip",
         low_memory=False,
+        **_EXACT_FLOATS,
     )
     if len(frame) != len(lines):
         raise InputError(f"{screen.name}: stray quotes from line {lines[0]} on; remove them")

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, Notice
+from .cells import number
 from .header import SEARCHED_ROWS, Request
+from .layout import decimal_mark
 from .table import Table, check_memory
 
 
@@ -58,13 +60,23 @@ def read_excel(path: Path, request: Request) -> Table:
     positions = request.locate(header, name)
     body = sheets[title].iloc[header_row + 1 :]
     body = body[~body.map(lambda cell: not str(cell).strip()).all(axis=1)]
+    columns = {n: _text_numbers_pointed(body.iloc[:, i]) for n, i in positions.items()}
     table = Table(name, "row", body.index.to_numpy() + 1, np.arange(len(body)), header, {}, {})
-    table = table.filled_with({n: body.iloc[:, i] for n, i in positions.items()}, request.numbers)
+    table = table.filled_with(columns, request.numbers)
     rivals = [other for other in found if other != title and found[other][0] == score]
     if not rivals:
         return table
     message = f"{name} was read, and sheet {rivals[0]!r}, which has the same columns, was not."
     return replace(table, notices=(Notice("several_sheets", message),))
+
+
+def _text_numbers_pointed(column: pd.Series) -> pd.Series:
+    """Numbers pasted into a sheet as text keep the decimal comma of their source."""
+    texts = [cell.strip() for cell in column if isinstance(cell, str)]
+    if decimal_mark(texts, ",") == ".":
+        return column
+    pointed = {text: text.replace(",", ".") for text in texts if number(text, ",") is not None}
+    return column.map(lambda cell: pointed.get(str(cell).strip(), cell))
 
 
 def _find_header(cells: pd.DataFrame, request: Request) -> tuple[int, int, tuple[str, ...]]:
