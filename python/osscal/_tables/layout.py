@@ -40,7 +40,7 @@ def detect_layout(head: Sequence[str], request: Request, name: str) -> Layout:
     line, separator = _find_header(head, request, name)
     header = _names(head, line, separator)
     last_line = line + _height(head, line, separator)
-    sample = list(islice(_records(head, last_line, separator), 2000))
+    sample = list(islice(_records(head, last_line, separator), 1000))
     is_quoted = all(text.startswith('"') for text in head[line : last_line + 1])
     # In bare CSV, the extra cell is as likely to come from a decimal comma.
     has_row_names = (is_quoted or separator != ",") and _has_row_names(header, sample)
@@ -85,6 +85,8 @@ def _find_header(head: Sequence[str], request: Request, name: str) -> tuple[int,
     width below it. Where no name is found the widest line stands in, for the error message.
     """
     best: tuple[tuple[int, ...], int, str] | None = None
+    required = len(request.names) - len(request.optional)
+    enough = required if required > 1 else len(request.names)
     for line, text in enumerate(head[:SEARCHED_ROWS]):
         for separator in _SEPARATORS if text.strip() else ():
             if separator not in text and separator not in (",", WHITESPACE):
@@ -107,7 +109,7 @@ def _find_header(head: Sequence[str], request: Request, name: str) -> tuple[int,
             )
             if best is None or rank > best[0]:
                 best = (rank, line, separator)
-        if best and best[0][:2] == (len(request.names), True):
+        if best and best[0][0] >= enough and best[0][1]:
             break
     if best is None:
         raise InputError(f"{name} is empty; it needs a header and a row of data")

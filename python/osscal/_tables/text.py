@@ -114,6 +114,12 @@ def _read(path: Path, request: Request, code_page: str | None) -> Table:
     return replace(table, labels=labels, notices=screen.notices())
 
 
+def _next_lines(text: IO[str]) -> list[str]:
+    """One large read: `readlines` would call the decompressor for every few lines."""
+    block = text.read(_BLOCK_CHARACTERS) + text.readline()
+    return [line + "\n" for line in block.removesuffix("\n").split("\n")] if block else []
+
+
 @dataclass
 class _Screen:
     """Passes on the rows of data, and refuses those of the wrong width."""
@@ -131,7 +137,7 @@ class _Screen:
     def blocks(self, lines: list[str], rest: IO[str]) -> Iterator[tuple[list[str], Ints]]:
         """Records, with the number of the line on which each starts."""
         start = self.layout.header_line + 1
-        while lines := lines or rest.readlines(_BLOCK_CHARACTERS):
+        while lines := lines or _next_lines(rest):
             if self._are_plain(lines):
                 records, numbers = lines, np.arange(start, start + len(lines))
                 start += len(lines)
