@@ -1,0 +1,187 @@
+// The Python face of the core: it checks shapes, releases the GIL and translates errors.
+// It is compiled once for each instruction set; python/osscal/_core.pyi describes it.
+#include <pybind11/eigen.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <algorithm>
+#include <stdexcept>
+
+#include "cpu.hpp"
+#include "osscal/discrepancy.hpp"
+#include "osscal/schur.hpp"
+#include "osscal/scoring.hpp"
+#include "osscal/surrogates.hpp"
+
+namespace py = pybind11;
+using namespace osscal;
+
+namespace {
+
+void require(bool holds, const char* what) {
+  if (!holds) throw std::invalid_argument(what);
+}
+
+// Runs work(runtime) without the GIL, taking it back now and then for signals and for progress.
+template <class Work>
+auto released(int threads, py::handle progress, Work work) {
+  const Runtime runtime(threads, [progress](Index done) {
+    const py::gil_scoped_acquire held;
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+    if (!progress.is_none()) progress(done);
+  });
+  const py::gil_scoped_release unheld;
+  return work(runtime);
+}
+
+using RunPairs = std::vector<std::pair<Matrix, Vector>>;
+
+std::vector<Runs> checked_runs(RunPairs pairs, const MatrixView& hyperparameters) {
+  require(static_cast<Index>(pairs.size()) == hyperparameters.rows(),
+          "each data set needs one row of hyperparameters");
+  std::vector<Runs> runs;
+  for (auto& [u, y] : pairs) {
+    require(u.rows() == y.size() && y.size() > 0, "u and y need the same rows, at least one");
+    require(u.cols() > 0 && u.cols() + 1 == hyperparameters.cols(),
+            "hyperparameters need a lengthscale for each column of u, and a nugget");
+    runs.push_back({std::move(u), std::move(y)});
+  }
+  return runs;
+}
+
+void check_batch(const Field& field, const MatrixView& hyperparameters, const MatrixView& residuals,
+                 const MatrixView& variances) {
+  const auto fits = [&](const MatrixView& m) {
+    return m.rows() == 1 || m.rows() == residuals.rows();
+  };
+  require(residuals.cols() == field.x.rows() && variances.cols() == field.x.rows(),
+          "residuals and variances need a column for each site");
+  require(hyperparameters.cols() == field.x.cols() + 2, "hyperparameters need d + 2 columns");
+  require(fits(hyperparameters) && fits(variances), "expected one row, or one for each point");
+}
+
+py::tuple to_tuple(Moments m) {
+  return py::make_tuple(std::move(m.mean), std::move(m.variance), std::move(m.mean_gradient),
+                        std::move(m.variance_gradient));
+}
+
+void bind_fitting(py::module_& m) {
+  m.def("fit", [](RunPairs pairs, MatrixView starts, int threads, py::handle progress) {
+    const auto runs = checked_runs(std::move(pairs), starts);
+    const auto fits =
+        released(threads, progress, [&](const Runtime& r) { return fit_all(runs, starts, r); });
+    Matrix table(starts.rows(), starts.cols() + 5);
+    for (Index i = 0; i < table.rows(); ++i) {
+      const Fit& fit = fits[i];
+      table.row(i) << fit.hyperparameters.transpose(), fit.log_likelihood, fit.evaluations,
+          static_cast<int>(fit.status), fit.on_bound, fit.rough;
+    }
+    return table;
+  });
+  m.def("profile_likelihood", [](Matrix u, Vector y, Vector phi, int threads) {
+    const auto runs = checked_runs({{std::move(u), std::move(y)}}, phi.transpose());
+    return released(threads, py::none(), [&](const Runtime& r) {
+      Gaussian workspace;
+      ProfileLikelihood likelihood(runs[0], workspace, r);
+      const double value = likelihood.value(phi);
+      return std::pair{value, std::isfinite(value) ? likelihood.gradient() : Vector()};
+    });
+  });
+  m.def("score_candidates", [](MatrixView design, MatrixView outputs, MatrixView candidates,
+                               int threads, py::handle progress) {
+    require(design.rows() > 0 && outputs.rows() > 0 && outputs.cols() == design.rows() &&
+                candidates.cols() == design.cols() + 1,
+            "expected design (n, p), outputs (S, n) and candidates (A, p + 1)");
+    return released(threads, progress, [&](const Runtime& r) {
+      return score_candidates(design, outputs, candidates, r);
+    });
+  });
+}
+
+void bind_surrogates(py::module_& m) {
+  using Bank = SurrogateBank;
+  py::class_<Bank>(m, "SurrogateBank", py::module_local())
+      .def(py::init([](RunPairs pairs, Matrix hyperparameters) {
+        auto runs = checked_runs(std::move(pairs), hyperparameters);
+        return std::make_unique<Bank>(std::move(runs), std::move(hyperparameters));
+      }))
+      .def("means",
+           [](const Bank& bank, MatrixView points, bool gradients, int threads) {
+             require(points.cols() == bank.dimension(), "points need a column for each parameter");
+             return to_tuple(released(threads, py::none(), [&](const Runtime& r) {
+               return bank.means(points, gradients, r);
+             }));
+           })
+      .def("moments",
+           [](const Bank& bank, MatrixView points, bool gradients, std::size_t cache_bytes,
+              int threads, py::handle progress) {
+             require(points.cols() == bank.dimension(), "points need a column for each parameter");
+             return to_tuple(released(threads, progress, [&](const Runtime& r) {
+               return bank.moments(points, gradients, cache_bytes, r);
+             }));
+           })
+      .def("summaries",
+           [](const Bank& bank, bool leave_one_out, int threads, py::handle progress) {
+             return released(threads, progress,
+                             [&](const Runtime& r) { return bank.summaries(leave_one_out, r); });
+           })
+      .def("cached_bytes", &Bank::cached_bytes);
+}
+
+void bind_field(py::module_& m) {
+  py::class_<Field>(m, "Field", py::module_local())
+      .def(py::init([](Matrix x, Vector noise, double repeats, double scatter, double log_weights) {
+        require(x.rows() > 0 && x.rows() == noise.size(), "x and noise need a row for each site");
+        return Field{std::move(x), std::move(noise), repeats, scatter, log_weights};
+      }))
+      .def("discrepancy_likelihood",
+           [](const Field& field, bool known_noise, VectorView phi, VectorView residual,
+              double least_variance, int threads) {
+             require(phi.size() == field.x.cols() + 1 && residual.size() == field.x.rows(),
+                     "expected phi (d + 1,) and residual (F,)");
+             auto found = released(threads, py::none(), [&](const Runtime& r) {
+               std::optional<DiscrepancyLikelihood> result;
+               r.for_each_matrix(1, residual.size(), [&](Index, int, const Runtime& inner) {
+                 Gaussian workspace;
+                 result = discrepancy_likelihood(field, known_noise, phi, residual, least_variance,
+                                                 workspace, inner);
+               });
+               return result;
+             });
+             if (!found) throw std::domain_error("the discrepancy covariance is singular");
+             return py::make_tuple(found->value, found->bias_variance, found->phi_gradient,
+                                   found->residual_gradient);
+           })
+      .def("log_likelihood",
+           [](const Field& field, MatrixView hyperparameters, MatrixView residuals,
+              MatrixView variances, int threads, py::handle progress) {
+             check_batch(field, hyperparameters, residuals, variances);
+             return released(threads, progress, [&](const Runtime& r) {
+               return schur_log_likelihood(field, hyperparameters, residuals, variances, r);
+             });
+           })
+      .def("condition", [](const Field& field, MatrixView hyperparameters, MatrixView residuals,
+                           MatrixView variances, MatrixView other_x, int threads) {
+        check_batch(field, hyperparameters, residuals, variances);
+        require(other_x.cols() == field.x.cols(), "other sites need the same inputs");
+        Conditional c = released(threads, py::none(), [&](const Runtime& r) {
+          return schur_condition(field, hyperparameters, residuals, variances, other_x, r);
+        });
+        return py::make_tuple(std::move(c.log_likelihood), std::move(c.weights),
+                              std::move(c.precision), std::move(c.bias_mean),
+                              std::move(c.bias_variance));
+      });
+}
+
+}  // namespace
+
+PYBIND11_MODULE(OSSCAL_MODULE, m) {
+  m.attr("HAS_OPENMP") = has_openmp();
+  m.attr("LANES") = kLanes;
+  m.attr("NUGGET_FLOOR") = kNuggetFloor;
+  m.attr("BIAS_JITTER") = kBiasJitter;
+  m.def("supported_instruction_sets", &supported_instruction_sets);
+  bind_fitting(m);
+  bind_surrogates(m);
+  bind_field(m);
+}

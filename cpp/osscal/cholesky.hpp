@@ -1,0 +1,41 @@
+// The packed Cholesky factor A = L·Lᵀ, its solves and its inverse.
+#pragma once
+
+#include "osscal/panels.hpp"
+#include "osscal/runtime.hpp"
+
+namespace osscal {
+
+// Vectors here have padded(n) entries, zero beyond n. A is padded with the identity.
+class Cholesky {
+ public:
+  // Fill this lower triangle with A, then call factor(), which overwrites it with L.
+  Panels& matrix() { return lower_; }
+
+  // n³/3 flops. False if A is not positive definite.
+  [[nodiscard]] bool factor(const Runtime& runtime);
+
+  double log_determinant() const;
+  void forward(Vector& y) const;   // y ← L⁻¹·y
+  void backward(Vector& y) const;  // y ← L⁻ᵀ·y
+  // X ← X·L⁻ᵀ, which is L⁻¹ applied to each row: n² flops a row. X is full or upper triangular.
+  void solve_rows(Panels& rows, const Runtime& runtime) const;
+  // U = L⁻ᵀ, so that A⁻¹ = U·Uᵀ: n³/3 flops.
+  void invert(Panels& upper, const Runtime& runtime) const;
+
+ private:
+  bool factor_block(Index begin, Index end);
+  bool factor_tile(Index column);
+  void solve_block(Panels& rows, Index panel, Index begin, Index end) const;
+
+  Panels lower_;
+  Vector reciprocal_diagonal_;
+};
+
+// The lower triangle of U·Uᵀ: n³/3 flops.
+void multiply_by_transpose(const Panels& upper, Panels& lower, const Runtime& runtime);
+
+// The squared length of each row, padding rows included.
+Vector squared_row_norms(const Panels& rows);
+
+}  // namespace osscal

@@ -1,0 +1,115 @@
+#include "osscal/kernel.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+namespace osscal {
+namespace {
+
+// Σ_j weights_j·(x_l − x_jl)² for each point of a panel, over the first `count` points j.
+Strip weighted_squares(const ScaledPoints& x, Index panel, Index l, const double* weights,
+                       Index count) {
+  const Strip own = Strip::at(x.panel(panel) + l * kPanelRows);
+  Strip total = Strip::of(0.0);
+  for (Index first = 0; first < count; first += kPanelRows) {
+    const double* others = x.point(first) + l * kPanelRows;
+    for (Index j = 0; j < std::min(kPanelRows, count - first); ++j, weights += kPanelRows) {
+      const Strip difference = own - Strip::of(others[j]);
+      total = fused(difference * difference, Strip::at(weights), total);
+    }
+  }
+  return total;
+}
+
+}  // namespace
+
+void ScaledPoints::assign(const MatrixView& points, const VectorView& theta) {
+  size_ = points.rows();
+  dimension_ = points.cols();
+  data_.setZero(padded(size_) * std::max<Index>(dimension_, 1));
+  for (Index l = 0; l < dimension_; ++l) {
+    const double factor = 1.0 / std::sqrt(theta[l]);
+    for (Index i = 0; i < size_; ++i) {
+      data_[(i / kPanelRows * dimension_ + l) * kPanelRows + i % kPanelRows] =
+          points(i, l) * factor;
+    }
+  }
+}
+
+void fill_covariance(const ScaledPoints& x, double scale, const VectorView& diagonal, Panels& lower,
+                     const Runtime& runtime) {
+  const Index n = x.size();
+  lower.reshape(Panels::Shape::kLower, n, n);
+  runtime.for_each(lower.count(), [&](Index panel, int, const Runtime&) {
+    double* strip = lower.strip(panel, 0);
+    for (Index j = 0, end = lower.end_column(panel); j < end; ++j, strip += kPanelRows) {
+      (correlation(x.panel(panel), x.point(j), x.dimension()) * Strip::of(scale)).put(strip);
+    }
+  });
+  for (Index i = 0; i < n; ++i) lower(i, i) = scale + diagonal[i];
+  const Index last = lower.count() - 1, used = n - last * kPanelRows;
+  for (Index j = 0; j < lower.columns() && used < kPanelRows; ++j) {
+    std::fill(lower.strip(last, j) + (j < n ? used : 0), lower.strip(last, j + 1), 0.0);
+    if (j >= n) lower(j, j) = 1.0;
+  }
+}
+
+void fill_cross_correlation(const ScaledPoints& a, const ScaledPoints& b, const Vector& weights,
+                            Panels& rows, Vector& products, const Runtime& runtime) {
+  rows.reshape(Panels::Shape::kFull, a.size(), b.size());
+  products.resize(padded(a.size()));
+  runtime.for_each(rows.count(), [&](Index panel, int, const Runtime&) {
+    double* strip = rows.strip(panel, 0);
+    Strip total = Strip::of(0.0);
+    for (Index j = 0; j < b.size(); ++j, strip += kPanelRows) {
+      const Strip entries = correlation(a.panel(panel), b.point(j), b.dimension());
+      entries.put(strip);
+      total = fused(entries, Strip::of(weights[j]), total);
+    }
+    total.put(&products[panel * kPanelRows]);
+    std::fill(strip, rows.strip(panel, rows.columns()), 0.0);
+  });
+}
+
+Vector lengthscale_gradient(const ScaledPoints& x, const Vector& alpha, double scale,
+                            Panels& inverse, const Runtime& runtime) {
+  Matrix by_panel(inverse.count(), x.dimension());
+  runtime.for_each(inverse.count(), [&](Index panel, int, const Runtime&) {
+    // Padding rows drop out: α and the off-diagonal of A⁻¹ are zero there.
+    const Index top = panel * kPanelRows, count = std::min(top + kPanelRows, x.size());
+    const Strip own = Strip::at(&alpha[top]) * Strip::of(1.0 / scale);
+    double* weights = inverse.strip(panel, 0);
+    for (Index j = 0; j < count; ++j) {
+      double* strip = weights + j * kPanelRows;
+      const Strip weight = (own * Strip::of(alpha[j]) - Strip::at(strip)) *
+                           correlation(x.panel(panel), x.point(j), x.dimension());
+      // The diagonal square holds each pair twice, and the rest of the triangle once.
+      (j < top ? weight : weight * Strip::of(0.5)).put(strip);
+    }
+    for (Index l = 0; l < x.dimension(); ++l) {
+      by_panel(panel, l) = weighted_squares(x, panel, l, weights, count).sum();
+    }
+  });
+  return by_panel.colwise().sum();
+}
+
+void fill_derivative_products(const ScaledPoints& x, const Vector& alpha, Panels& rows,
+                              const Runtime& runtime) {
+  const Index n = x.size();
+  Matrix scratch(runtime.threads(), n * kPanelRows);
+  runtime.for_each(x.panels(), [&](Index panel, int worker, const Runtime&) {
+    double* weights = &scratch(worker, 0);
+    for (Index j = 0; j < n; ++j) {
+      const Strip weight = correlation(x.panel(panel), x.point(j), x.dimension());
+      (weight * Strip::of(alpha[j])).put(weights + j * kPanelRows);
+    }
+    for (Index l = 0; l < x.dimension(); ++l) {
+      double products[kPanelRows];
+      weighted_squares(x, panel, l, weights, n).put(products);
+      const Index top = panel * kPanelRows;
+      for (Index i = top; i < std::min(top + kPanelRows, n); ++i) rows(l, i) = products[i - top];
+    }
+  });
+}
+
+}  // namespace osscal

@@ -1,0 +1,141 @@
+#include "osscal/runtime.hpp"
+
+#include <algorithm>
+#include <atomic>
+#include <chrono>
+#include <exception>
+#include <mutex>
+#include <thread>
+
+#if defined(_OPENMP)
+#include <omp.h>
+#endif
+#if defined(_OPENMP) && defined(__GNUC__) && !defined(__clang__) && !defined(_WIN32)
+#include <pthread.h>
+#define OSSCAL_GNU_OPENMP
+#endif
+
+namespace osscal {
+namespace {
+
+using Clock = std::chrono::steady_clock;
+constexpr auto kObserverInterval = std::chrono::milliseconds(100);
+
+struct Abandoned {};
+
+// Correlations of distant points underflow, and x86 takes a hundred cycles over each subnormal.
+class FlushSubnormals {
+#if defined(EIGEN_VECTORIZE_SSE2)
+ public:
+  FlushSubnormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | 0x8040); }
+  ~FlushSubnormals() { _mm_setcsr(saved_); }
+
+ private:
+  unsigned saved_;
+#endif
+};
+
+// GNU OpenMP waits for ever, in a forked child, on the parent's pool of threads. So the pool is
+// released before each fork; the next parallel region makes a new one.
+void release_pool_at_fork() {
+#if defined(OSSCAL_GNU_OPENMP)
+  static std::once_flag registered;
+  std::call_once(registered, [] {
+    pthread_atfork([] { omp_pause_resource_all(omp_pause_soft); }, nullptr, nullptr);
+  });
+#endif
+}
+
+}  // namespace
+
+struct Runtime::Shared {
+  Observer observer;
+  std::thread::id owner = std::this_thread::get_id();
+  Clock::time_point last_observed = Clock::now();
+  std::atomic<Index> done{0};
+  std::atomic<bool> abandoned{false};
+};
+
+bool has_openmp() {
+#if defined(_OPENMP)
+  return true;
+#else
+  return false;
+#endif
+}
+
+Runtime::Runtime(int threads, Observer observer)
+    : threads_(has_openmp() ? std::max(threads, 1) : 1), shared_(std::make_shared<Shared>()) {
+  shared_->observer = std::move(observer);
+}
+
+Runtime Runtime::serial() const {
+  Runtime copy = *this;
+  copy.threads_ = 1;
+  return copy;
+}
+
+void Runtime::advance(Index units) const { shared_->done += units; }
+
+void Runtime::check() const {
+  if (shared_->abandoned) throw Abandoned{};
+  if (!shared_->observer || std::this_thread::get_id() != shared_->owner) return;
+  const auto now = Clock::now();
+  if (now - shared_->last_observed < kObserverInterval) return;
+  shared_->last_observed = now;
+  shared_->observer(shared_->done);
+}
+
+void Runtime::in_turn(Index count, const Task& task, const Runtime& inner) const {
+  [[maybe_unused]] const FlushSubnormals flush;
+  for (Index i = 0; i < count; ++i) {
+    check();
+    task(i, 0, inner);
+  }
+}
+
+void Runtime::for_each(Index count, const Task& task) const {
+  const int team = static_cast<int>(std::min<Index>(threads_, count));
+  if (team <= 1) return in_turn(count, task, threads_ == 1 ? *this : serial());
+
+  release_pool_at_fork();
+  const Runtime inner = serial();
+  std::atomic<Index> next{0}, finished{0};
+  std::atomic<int> workers{0};
+  std::exception_ptr failure;
+#if defined(_OPENMP)
+#pragma omp parallel num_threads(team)
+#endif
+  {
+    [[maybe_unused]] const FlushSubnormals flush;
+    const int worker = workers++;
+    try {
+      for (Index i = next++; i < count; i = next++) {
+        check();
+        task(i, worker, inner);
+        ++finished;
+      }
+      // The owner keeps watch for Ctrl-C while the last tasks finish.
+      while (std::this_thread::get_id() == shared_->owner && finished < count) {
+        check();
+        std::this_thread::yield();
+      }
+    } catch (...) {
+      if (!shared_->abandoned.exchange(true)) failure = std::current_exception();
+    }
+  }
+  if (failure) {
+    shared_->abandoned = false;
+    std::rethrow_exception(failure);
+  }
+}
+
+void Runtime::for_each_matrix(Index count, Index order, const Task& task) const {
+  const bool too_few = order >= 500 && count < threads_;
+  const bool uneven = order >= 1500 && count < 4 * threads_;
+  const bool too_large_for_one_each = order >= 4000;
+  if (too_few || uneven || too_large_for_one_each) return in_turn(count, task, *this);
+  for_each(count, task);
+}
+
+}  // namespace osscal

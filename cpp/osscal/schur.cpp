@@ -1,0 +1,166 @@
+#include "osscal/schur.hpp"
+
+#include <limits>
+#include <vector>
+
+#include "osscal/gaussian.hpp"
+
+namespace osscal {
+namespace {
+
+constexpr double kUndefined = std::numeric_limits<double>::quiet_NaN();
+
+auto row_for(const MatrixView& matrix, Index point) {
+  return matrix.row(matrix.rows() == 1 ? 0 : point).transpose();
+}
+
+// C(u) for one point after another. The part that does not depend on u is built once if shared.
+class Complement {
+ public:
+  struct Space {
+    ScaledPoints x, other_x;
+    Cholesky cholesky;
+    Panels scratch;
+  };
+
+  Complement(const Field& field, const MatrixView& hyperparameters, const MatrixView& variances,
+             const Runtime& runtime)
+      : field_(field), hyperparameters_(hyperparameters), variances_(variances) {
+    if (hyperparameters.rows() == 1 && variances.rows() > 1 && bias_variance(0) > 0.0) {
+      ScaledPoints x;
+      x.assign(field.x, theta(0));
+      fill_covariance(x, bias_variance(0), fixed_diagonal(0), shared_, runtime);
+    }
+  }
+
+  Index sites() const { return field_.x.rows(); }
+  Vector theta(Index b) const { return row_for(hyperparameters_, b).head(field_.x.cols()); }
+  double bias_variance(Index b) const { return row_for(hyperparameters_, b)[field_.x.cols()]; }
+  double noise_variance(Index b) const { return row_for(hyperparameters_, b)[field_.x.cols() + 1]; }
+  // C(u) − τ²·R(θ)
+  Vector diagonal(Index b) const { return fixed_diagonal(b) + row_for(variances_, b); }
+
+  bool factor(Index b, Space& space, const Runtime& runtime) const {
+    Panels& lower = space.cholesky.matrix();
+    if (shared_.count() > 0) {
+      lower.assign(shared_);
+    } else {
+      space.x.assign(field_.x, theta(b));
+      fill_covariance(space.x, bias_variance(b), fixed_diagonal(b), lower, runtime);
+    }
+    for (Index i = 0; i < sites(); ++i) lower(i, i) += row_for(variances_, b)[i];
+    return space.cholesky.factor(runtime);
+  }
+
+  double log_density(Index b, double quadratic, double log_determinant) const {
+    return field_.repeat_log_density(noise_variance(b)) -
+           0.5 * (static_cast<double>(sites()) * kLogTwoPi + log_determinant + quadratic);
+  }
+
+  double diagonal_log_density(Index b, const Vector& residual) const {
+    const Eigen::ArrayXd variance = diagonal(b);
+    return log_density(b, (residual.array().square() / variance).sum(), variance.log().sum());
+  }
+
+ private:
+  Vector fixed_diagonal(Index b) const {
+    return (noise_variance(b) * field_.noise).array() + kBiasJitter * bias_variance(b);
+  }
+
+  const Field& field_;
+  const MatrixView &hyperparameters_, &variances_;
+  Panels shared_;
+};
+
+// When the whole batch shares C, one factor serves it at F² flops a point.
+Vector with_one_factor(const Complement& complement, const MatrixView& residuals,
+                       const Runtime& runtime) {
+  Vector result = Vector::Constant(residuals.rows(), kUndefined);
+  runtime.for_each_matrix(1, complement.sites(), [&](Index, int, const Runtime& inner) {
+    Complement::Space space;
+    if (!complement.factor(0, space, inner)) return;
+    Panels& rows = space.scratch;
+    rows.reshape(Panels::Shape::kFull, residuals.rows(), complement.sites());
+    rows.set_zero();
+    for (Index b = 0; b < residuals.rows(); ++b) {
+      for (Index i = 0; i < complement.sites(); ++i) rows(b, i) = residuals(b, i);
+    }
+    space.cholesky.solve_rows(rows, inner);
+    const double constant = complement.log_density(0, 0.0, space.cholesky.log_determinant());
+    result = constant - 0.5 * squared_row_norms(rows).head(residuals.rows()).array();
+  });
+  runtime.advance(residuals.rows());
+  return result;
+}
+
+}  // namespace
+
+Vector schur_log_likelihood(const Field& field, const MatrixView& hyperparameters,
+                            const MatrixView& residuals, const MatrixView& variances,
+                            const Runtime& runtime) {
+  const Complement complement(field, hyperparameters, variances, runtime);
+  const Index batch = residuals.rows(), sites = complement.sites();
+  if (batch > 1 && hyperparameters.rows() == 1 && variances.rows() == 1 &&
+      complement.bias_variance(0) > 0.0) {
+    return with_one_factor(complement, residuals, runtime);
+  }
+  Vector result = Vector::Constant(batch, kUndefined);
+  std::vector<Complement::Space> spaces(runtime.threads());
+  runtime.for_each_matrix(batch, sites, [&](Index b, int worker, const Runtime& inner) {
+    Complement::Space& space = spaces[worker];
+    if (complement.bias_variance(b) == 0.0) {
+      result[b] = complement.diagonal_log_density(b, residuals.row(b));
+    } else if (complement.factor(b, space, inner)) {
+      Vector z = pad(residuals.row(b));
+      space.cholesky.forward(z);
+      result[b] = complement.log_density(b, z.squaredNorm(), space.cholesky.log_determinant());
+    }
+    inner.advance(1);
+  });
+  return result;
+}
+
+Conditional schur_condition(const Field& field, const MatrixView& hyperparameters,
+                            const MatrixView& residuals, const MatrixView& variances,
+                            const MatrixView& other_x, const Runtime& runtime) {
+  const Complement complement(field, hyperparameters, variances, runtime);
+  const Index batch = residuals.rows(), sites = complement.sites(), others = other_x.rows();
+  Conditional result;
+  result.log_likelihood.setConstant(batch, kUndefined);
+  result.precision = result.weights.setConstant(batch, sites, kUndefined);
+  result.bias_variance = result.bias_mean.setZero(batch, others);
+  std::vector<Complement::Space> spaces(runtime.threads());
+  runtime.for_each_matrix(batch, sites, [&](Index b, int worker, const Runtime& inner) {
+    Complement::Space& space = spaces[worker];
+    const double scale = complement.bias_variance(b);
+    inner.advance(1);
+    if (scale == 0.0) {
+      result.log_likelihood[b] = complement.diagonal_log_density(b, residuals.row(b));
+      result.precision.row(b) = complement.diagonal(b).cwiseInverse();
+      result.weights.row(b) = result.precision.row(b).cwiseProduct(residuals.row(b));
+      return;
+    }
+    if (!complement.factor(b, space, inner)) return;
+    Vector weights = pad(residuals.row(b));
+    space.cholesky.forward(weights);
+    result.log_likelihood[b] =
+        complement.log_density(b, weights.squaredNorm(), space.cholesky.log_determinant());
+    space.cholesky.backward(weights);
+    result.weights.row(b) = weights.head(sites);
+    result.precision.row(b) = inverse_diagonal(space.cholesky, sites, space.scratch, inner);
+    if (others == 0) return;
+
+    // With k = R(other, x): the mean is τ²·kᵀC⁻¹r and the variance τ² − τ⁴·kᵀC⁻¹k.
+    Vector products;
+    space.x.assign(field.x, complement.theta(b));
+    space.other_x.assign(other_x, complement.theta(b));
+    fill_cross_correlation(space.other_x, space.x, weights, space.scratch, products, inner);
+    result.bias_mean.row(b) = scale * products.head(others);
+    space.cholesky.solve_rows(space.scratch, inner);
+    const Eigen::ArrayXd explained = scale * squared_row_norms(space.scratch).head(others);
+    result.bias_variance.row(b) = scale * (kBiasJitter + (1.0 - explained).max(0.0));
+  });
+  return result;
+}
+
+}  // namespace osscal

@@ -1,0 +1,33 @@
+// The F × F Schur complement of the joint covariance of all runs and tests:
+//   r(u) ~ N(0, C(u))        C(u) = τ²·R(θ) + σ²·diag(noise) + diag(v(u))
+//
+// For a batch of B points, `residuals` is B × F. `variances` (· × F) and `hyperparameters`
+// (· × (d + 2), each row θ, τ², σ²) have B rows, or one that the batch shares. With τ² = 0 the
+// matrix is diagonal and costs O(F). Where C is not positive definite the results are NaN.
+#pragma once
+
+#include "osscal/field.hpp"
+#include "osscal/runtime.hpp"
+
+namespace osscal {
+
+// The log density of the tests given the runs, for each point. Advances the runtime by one a point.
+Vector schur_log_likelihood(const Field& field, const MatrixView& hyperparameters,
+                            const MatrixView& residuals, const MatrixView& variances,
+                            const Runtime& runtime);
+
+// What prediction, leave-one-out and the likelihood's gradient are made of.
+struct Conditional {
+  Vector log_likelihood;  // B
+  Matrix weights;         // B × F: C⁻¹r
+  Matrix precision;       // B × F: the diagonal of C⁻¹
+  Matrix bias_mean;       // B × G: of the bias at G other sites, given r
+  Matrix bias_variance;   // B × G
+};
+
+// other_x: G × d. Advances the runtime by one a point.
+Conditional schur_condition(const Field& field, const MatrixView& hyperparameters,
+                            const MatrixView& residuals, const MatrixView& variances,
+                            const MatrixView& other_x, const Runtime& runtime);
+
+}  // namespace osscal

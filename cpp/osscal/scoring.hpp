@@ -1,0 +1,17 @@
+// Scores candidate hyperparameters on many data sets that share one design, with one factor each.
+#pragma once
+
+#include "osscal/runtime.hpp"
+
+namespace osscal {
+
+// design: n × p. outputs: S × n, NaN where a data set lacks the run. candidates: A × (p + 1), each
+// (θ, η). Returns the A × S profile log-likelihoods, −∞ where there is none. Advances the runtime
+// by one a candidate.
+//
+// Let U = L⁻ᵀ for the whole design, z = Uᵀy with zeros for the missing runs M, G = U_M·U_Mᵀ and
+// b = U_M·z. The runs that remain have yᵀK⁻¹y = zᵀz − bᵀG⁻¹b and log|K| = log|LLᵀ| + log|G|.
+Matrix score_candidates(const MatrixView& design, const MatrixView& outputs,
+                        const MatrixView& candidates, const Runtime& runtime);
+
+}  // namespace osscal
