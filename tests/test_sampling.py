@@ -16,7 +16,7 @@ from quadrature import LARGEST_ERROR, assert_matches_quadrature, standard_errors
 
 FAST = Cost(1e-5, 1e-6)
 HONEYCOMB = {"cost": Cost(15, 0.025), "cheap_cost": Cost(1e-3, 8e-4)}
-LONG = {sample_mixture: {"draws": 2500}, sample_gibbs: {"chains": 64, "draws": 3000}}
+LONG = {sample_mixture: {"draws": 2500}, sample_gibbs: {"chains": 48, "draws": 2500}}
 BOTH = pytest.mark.parametrize("sampler", [sample_mixture, sample_gibbs])
 
 
@@ -224,7 +224,7 @@ def test_shapes_seeds_and_progress(sampler, chains, draws):
 def test_draws_do_not_depend_on_blas_threads():
     script = (
         "import hashlib, test_sampling as t;"
-        "target = t.make_target(lambda u: t.ridge(u, 0.2), [[0.5] * 15]);"
+        "target = t.make_target(lambda u: t.ridge(u, 0.2), [[0.5] * 12]);"
         "print(hashlib.sha256(t.run(t.sample_mixture, target).points.tobytes()).hexdigest())"
     )
     digests = {

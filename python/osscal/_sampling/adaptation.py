@@ -14,8 +14,9 @@ from .target import Report, Target
 from .tempering import Tempered, temper
 
 MOST_ROUNDS = 7
-GOOD_EFFICIENCY = 0.6  # effective draws for each importance draw
+GOOD_EFFICIENCY = 0.55  # effective draws for each importance draw
 PEAK_SHARE = 0.04
+HALO_SHARE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,6 @@ def adapt(
         points = np.concatenate([points, trial.points])
         counts = np.concatenate([counts, weights * effective_count(weights) / weights.sum()])
         fitted = fit_mixture(points, counts, iterations=8, peaks=peaks)
-        mixture = peaks.added_to(fitted, PEAK_SHARE)
+        mixture = peaks.added_to(fitted.with_halo(HALO_SHARE), PEAK_SHARE)
     report("Adapting", MOST_ROUNDS, MOST_ROUNDS)
     return Adapted(mixture, trial_log_weights, tempered, peaks)

@@ -35,7 +35,9 @@ from .tempering import resample
 BURN_IN = 16  # draws; chains start close to the posterior and forget within a few steps
 FIRST_BATCH = (500, 6000)  # candidates: enough to judge the guide by, few enough to throw away
 SCOUTS = 96
-MOST_THINNING = 8
+MOST_THINNING = 12
+MOST_EXTENSIONS = 2  # of the first batch; each is one more exact call
+LOOSE_SHARE = 0.15  # a mixture fits loosely if the sieve keeps less of it than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,29 +69,46 @@ def sample_mixture(
 def _sample(job: _Job, guide: Posterior) -> Particles | None:
     """Draws, one chain after another, or None if the guide proves misleading."""
     adapted = adapt(job.rng, job.target, guide, job.report)
-    exact_seconds = 0 if guide is job.exact else job.exact.cost.per_point
+    count = int(np.clip(job.chains * (BURN_IN + job.draws_per_chain), *FIRST_BATCH))
+    exact_seconds = 0 if guide is job.exact else job.exact.seconds(calls=1 / count, points=1)
     sieve = choose_sieve(adapted.trial_log_weights, guide.cost.per_point, exact_seconds)
     sweeps = affordable_sweeps(guide, job.chains, job.draws_per_chain)
-    if sieve.time > LONGEST_TIME and sweeps >= 3:
+    can_move_locally = sweeps >= 3
+    if can_move_locally and sieve.time > LONGEST_TIME:
         return _sample_locally(job, guide, adapted, sweeps)
-    return _sample_independently(job, guide, adapted, sieve)
+    guided, log_density = draw_candidates(job.rng, guide, adapted.mixture, sieve, count, job.report)
+    # These many draws show gaps in a loose mixture that the trial was too small to find.
+    time = autocorrelation_time(relative_weights(guided.log_posterior - log_density))
+    # Thinning is the quicker cure, unless it would multiply the evaluations of a costlier density.
+    curable = LONGEST_TIME * (MOST_THINNING if guide is job.exact else 1)
+    if can_move_locally and time > curable and sieve.kept_share < LOOSE_SHARE:
+        return _sample_locally(job, guide, adapted, sweeps)
+    return _sample_independently(job, guide, adapted, sieve, guided, log_density)
 
 
 def _sample_independently(
-    job: _Job, guide: Posterior, adapted: Adapted, sieve: Sieve
+    job: _Job,
+    guide: Posterior,
+    adapted: Adapted,
+    sieve: Sieve,
+    guided: Particles,
+    log_density: Floats,
 ) -> Particles | None:
+    """Chains through a first batch of candidates, and through more if they must be thinned."""
     length = BURN_IN + job.draws_per_chain
-    count = int(np.clip(job.chains * length, *FIRST_BATCH))
-    guided, log_density = draw_candidates(job.rng, guide, adapted.mixture, sieve, count, job.report)
     candidates = _check_guide(job, guide, adapted, guided)
     if candidates is None:
         return None
-    time = autocorrelation_time(relative_weights(candidates.log_posterior - log_density))
-    thinning = 1 if time < LONGEST_TIME else min(math.ceil(time / 1.5), MOST_THINNING)
-    needed = job.chains * length * thinning
-    if needed > count:
+    thinning = 1
+    for _ in range(MOST_EXTENSIONS):
+        time = autocorrelation_time(relative_weights(candidates.log_posterior - log_density))
+        if time > LONGEST_TIME * thinning:
+            thinning = min(math.ceil(time / 1.5), MOST_THINNING)
+        needed = job.chains * length * thinning
+        if needed <= len(candidates):
+            break
         more, more_density = draw_candidates(
-            job.rng, guide, adapted.mixture, sieve, needed - count, job.report
+            job.rng, guide, adapted.mixture, sieve, needed - len(candidates), job.report
         )
         more = more if guide is job.exact else job.exact(more.points)
         candidates = concatenate([candidates, more])

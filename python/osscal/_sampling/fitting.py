@@ -9,7 +9,8 @@ from .mixture import Mixture, nearly_normal
 from .moments import half_log_determinants, weighted_moments
 from .particles import Indices, effective_count
 
-MOST_CLUSTERS = 24
+MOST_CLUSTERS = 40
+LEAST_GAIN = 0.06  # for each point: the skew left by an earlier cut alone gives about this
 DEFENSIVE_SHARE = 0.04
 # What cutting a normal at its mean changes in the mean log density, if each half gets a normal.
 NORMAL_CUT = -np.log(1 - 2 / np.pi) / 2 - np.log(2)
@@ -22,7 +23,9 @@ def fit_mixture(
 
     EM starts from a component at each of the peaks too, which finds a spike on a plateau.
     """
-    matters = weights > 1e-6 * weights.max()
+    # The lightest points, with a thousandth of the weight between them, are not worth their time.
+    ordered = np.sort(weights)
+    matters = weights >= ordered[np.searchsorted(ordered.cumsum(), 1e-3 * ordered.sum())]
     points, weights = points[matters], weights[matters]
     counts = weights * effective_count(weights) / weights.sum()  # in units of independent points
     chart = choose_chart(points, counts)
@@ -101,7 +104,7 @@ def _best_cut(x: Floats, counts: Floats, cluster: Indices) -> tuple[float, list[
     gains = half_log_determinants(covariance) - entropies.reshape(2, -1).sum(axis=0) - NORMAL_CUT
     best = int(gains.argmax())
     parameters = (p + 1) * (p + 2) / 2
-    return float(total * gains[best] - parameters - 2), [
+    return float(total * (gains[best] - LEAST_GAIN) - parameters - 2), [
         cluster[above[best]],
         cluster[~above[best]],
     ]

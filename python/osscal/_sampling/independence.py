@@ -49,7 +49,7 @@ def autocorrelation_time(weights: Floats, chances: Floats | None = None) -> floa
 def choose_sieve(trial_log_weights: Floats, guide_seconds: float, exact_seconds: float) -> Sieve:
     """The ceiling that gives most effective draws a second, given the costs of a point."""
     weights = relative_weights(trial_log_weights)
-    sieves = []
+    sieves: list[Sieve] = []
     for ceiling in weights.mean() * np.geomspace(0.5, MOST_TRIES, 20):
         chances = np.minimum(weights / ceiling, 1)
         if sieves and chances.mean() < 1 / MOST_TRIES:

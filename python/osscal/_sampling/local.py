@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .adaptation import Adapted
+from .adaptation import HALO_SHARE, PEAK_SHARE, Adapted
 from .fitting import fit_mixture
 from .mixture import Mixture
 from .moves import State, accept_or_stay, log_weights, nearby_points, refresh, varied_steps
@@ -10,7 +10,7 @@ from .particles import Particles, Posterior, by_chain
 from .target import Report
 
 SETTLING_ROUNDS = 4
-OWN_SECONDS = 3e-4  # nominal cost of one sweep, apart from the likelihood
+OWN_SECONDS = 7e-4  # nominal cost of one sweep, apart from the likelihood
 JUMPS = 4  # in a sweep; they are evaluated ahead in batches, so they cost little
 MOST_SWEEPS = 30  # for each draw
 
@@ -57,7 +57,7 @@ def _settle(
         visited.append(particles.points)
         points = np.concatenate(visited)
         fitted = fit_mixture(points, np.ones(len(points)), iterations=8, peaks=adapted.peaks)
-        mixture = adapted.peaks.added_to(fitted, 0.05)
+        mixture = adapted.peaks.added_to(fitted.with_halo(HALO_SHARE), PEAK_SHARE)
     return particles, mixture, step
 
 

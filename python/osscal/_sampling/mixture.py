@@ -1,6 +1,6 @@
 """A mixture of Student-t densities in a chart: the proposal of every move."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -74,6 +74,14 @@ class Mixture:
         noise = self.normal_noise(rng, components) * np.sqrt(nu / rng.chisquare(nu))
         return self.chart.to_cube(self.means[components].T + noise)
 
+    def with_halo(self, share: float) -> "Mixture":
+        """Add a wide copy of each component, to reach where a thin ridge curves away from it."""
+        p = self.means.shape[1]
+        wide = replace(
+            self, scales=(1 + 12 / p) * self.scales, freedom=np.full_like(self.freedom, 3)
+        )
+        return self.blended(wide, share)
+
     def blended(self, other: "Mixture", share: float) -> "Mixture":
         """This mixture, with a share of its mass given to another in the same chart."""
         return Mixture(
@@ -86,6 +94,6 @@ class Mixture:
 
 
 def nearly_normal(chart: Chart, weights: Floats, means: Floats, covariances: Floats) -> Mixture:
-    """Components with tails as heavy as is cheap: they lose about 5% against a normal target."""
-    freedom = np.full(len(weights), 8.0 + 2 * means.shape[1])
+    """Components with tails as heavy as costs little against a normal target."""
+    freedom = np.full(len(weights), 4.0 + 2 * means.shape[1])
     return Mixture(chart, weights / weights.sum(), means, covariances, freedom)

@@ -48,7 +48,7 @@ def temper(
 def next_power(log_likelihood: Floats, power: float) -> float:
     """The largest power, up to one, whose weights leave enough effective particles."""
     possible = log_likelihood > -np.inf
-    wanted = SURVIVING_SHARE * possible.sum()
+    wanted = SURVIVING_SHARE * int(possible.sum())
 
     def enough(increase: float) -> bool:
         return effective_count(relative_weights(increase * log_likelihood)) >= wanted
