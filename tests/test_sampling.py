@@ -16,7 +16,7 @@ from quadrature import LARGEST_ERROR, assert_matches_quadrature, standard_errors
 
 FAST = Cost(1e-5, 1e-6)
 HONEYCOMB = {"cost": Cost(15, 0.025), "cheap_cost": Cost(1e-3, 8e-4)}
-LONG = {sample_mixture: {"draws": 2500}, sample_gibbs: {"chains": 48, "draws": 2500}}
+LONG = {sample_mixture: {"draws": 2500}, sample_gibbs: {"chains": 64, "draws": 1800}}
 BOTH = pytest.mark.parametrize("sampler", [sample_mixture, sample_gibbs])
 
 
@@ -63,7 +63,7 @@ def ridge(u, width=0.04):
 
 
 def bump(u, centre, sd):
-    return stats.norm.logpdf(u, centre, sd).sum(axis=1)
+    return (-0.5 * ((u - centre) / sd) ** 2 - np.log(sd)).sum(axis=1)
 
 
 def two_modes(centres, sds):
