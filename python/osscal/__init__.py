@@ -1,0 +1,29 @@
+"""Calibrate simulators against physical tests with on-site surrogates."""
+
+from ._calibrate import calibrate, sample
+from ._errors import CalibrationWarning, InputError, Notice, NumericalError, OsscalError
+from ._gp import GP
+from ._result import Result, load
+from ._stages import Optimum, Surrogates, fit, optimize
+from ._study import Study
+from ._version import VERSION
+
+__version__ = VERSION
+
+__all__ = [
+    "GP",
+    "CalibrationWarning",
+    "InputError",
+    "Notice",
+    "NumericalError",
+    "Optimum",
+    "OsscalError",
+    "Result",
+    "Study",
+    "Surrogates",
+    "calibrate",
+    "fit",
+    "load",
+    "optimize",
+    "sample",
+]

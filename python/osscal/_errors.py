@@ -15,6 +15,10 @@ class NumericalError(OsscalError, ArithmeticError):
     """A computation that could not give a trustworthy number."""
 
 
+class CalibrationWarning(UserWarning):
+    """The category under which a result's notices pass through Python's `warnings`."""
+
+
 @dataclass(frozen=True)
 class Notice:
     """A warning in plain words, under a stable code that docs/warnings.md explains."""

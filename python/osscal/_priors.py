@@ -91,14 +91,19 @@ def log_prior(parameters: Sequence[Parameter], u: Floats) -> Floats:
     return total
 
 
+def log_prior_gradient(parameters: Sequence[Parameter], u: Floats) -> Floats:
+    """At one point strictly inside the cube: (p,) -> (p,)."""
+    return np.array([p.log_density_slope(at) for p, at in zip(parameters, u, strict=True)])
+
+
 def prior_quantiles(parameters: Sequence[Parameter], probabilities: Floats) -> Floats:
     """Map uniform points to coded points distributed as the prior: (B, p) -> (B, p)."""
     return np.column_stack([p.quantile(probabilities[:, i]) for i, p in enumerate(parameters)])
 
 
 def to_coded(parameters: Sequence[Parameter], values: Floats) -> Floats:
-    return (values - np.array([p.low for p in parameters])) / [p.width for p in parameters]
+    return np.asarray((values - [p.low for p in parameters]) / [p.width for p in parameters])
 
 
 def to_units(parameters: Sequence[Parameter], u: Floats) -> Floats:
-    return np.array([p.low for p in parameters]) + u * [p.width for p in parameters]
+    return np.asarray(u * [p.width for p in parameters] + [p.low for p in parameters])

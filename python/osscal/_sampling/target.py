@@ -4,10 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._arrays import Floats
+from .._resources import Report as Report
 
 BatchDensity = Callable[[Floats], Floats]  # (B, p) points -> (B,) log densities
-# (label, work done, work in all): called often enough to draw a progress bar
-Report = Callable[[str, int, int], None]
 
 
 @dataclass(frozen=True)

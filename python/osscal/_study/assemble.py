@@ -11,6 +11,7 @@ from .._errors import InputError, Notice
 from .._priors import Parameter
 from .._tables import Request, Source, Table, read_table
 from .._tables.header import loose
+from .._wording import counted, listed
 from .inputs import category_notices, describe_inputs, with_ranges
 from .matching import NO_SITE, match_runs, unmatched_notices
 from .parameters import parse_parameter
@@ -19,7 +20,6 @@ from .runs import gather_runs, parameter_values, sites_without_runs
 from .settings import Settings
 from .sites import SiteList, keys_of_rows, list_sites, respelled_key_notices
 from .values import refuse_unknown
-from .wording import counted, listed
 
 
 def assemble(field_source: Source, runs_source: Source | None, settings: Settings) -> StudyData:

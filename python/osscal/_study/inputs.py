@@ -13,7 +13,7 @@ from .._errors import Notice
 from .._tables import Table, suggestion
 from .._tables.cells import number
 from .._tables.header import loose
-from .wording import listed
+from .._wording import listed
 
 # 1,234.5 or 12 % is a number in a spelling that is not read, and never a category.
 _DRESSED_NUMBER = re.compile(r"[-+−($€£]*\s*\d[\d\s.,'’]*[%$€£)]?")

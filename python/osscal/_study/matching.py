@@ -8,10 +8,10 @@ from .._arrays import Floats, Ints, Mask
 from .._data import Input
 from .._errors import InputError, Notice
 from .._tables import Table
+from .._wording import counted, listed
 from .inputs import complete_input_values, input_values
 from .rounding import distinct_rows, pairs_within_slack, rounding_slack
 from .sites import SiteList, keys_of_rows
-from .wording import counted, listed
 
 NO_SITE = -1
 

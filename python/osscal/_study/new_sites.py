@@ -10,11 +10,11 @@ from .._arrays import Ints
 from .._data import Sites, StudyData
 from .._errors import InputError, Notice
 from .._tables import Request, Source, Table, read_table
+from .._wording import counted, listed
 from .matching import NO_SITE, match_runs, unmatched_notices
 from .review import review_runs
 from .runs import gather_runs, sites_without_runs, successes
 from .sites import SiteList, list_sites
-from .wording import counted, listed
 
 
 def read_site_inputs(data: StudyData, sites: Source) -> Sites:

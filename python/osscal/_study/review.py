@@ -8,8 +8,8 @@ import numpy as np
 from .._data import Group, Sites, StudyData
 from .._errors import InputError, Notice
 from .._tables import Table
+from .._wording import counted, listed
 from .runs import complete, successes
-from .wording import counted, listed
 
 
 def review_tests(data: StudyData, field: Table) -> Iterator[Notice]:

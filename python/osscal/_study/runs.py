@@ -9,10 +9,10 @@ from .._data import Group, Input, Sites
 from .._errors import InputError, Notice
 from .._priors import Parameter, to_coded
 from .._tables import Table
+from .._wording import counted
 from .inputs import code_inputs
 from .matching import NO_SITE
 from .sites import SiteList
-from .wording import counted
 
 MOST_RUNS_AT_A_SITE = 20_000
 

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Literal, NoReturn, Self
@@ -11,10 +12,10 @@ import numpy as np
 from .._data import StudyData
 from .._errors import Notice
 from .._tables import Source
+from .._wording import counted, listed
 from .assemble import assemble
 from .settings import parse_settings
 from .study_file import read_study_file
-from .wording import counted, listed
 
 
 class Study:
@@ -39,8 +40,9 @@ class Study:
         exclude: Keys of sites to leave out.
     """
 
-    __slots__ = ("__weakref__", "_data")
+    __slots__ = ("__weakref__", "_data", "_seconds")
     _data: StudyData
+    _seconds: float  # spent reading and checking
 
     def __init__(
         self,
@@ -70,7 +72,9 @@ class Study:
             "rename": rename,
             "exclude": exclude,
         }
-        self._hold(assemble(field, runs, parse_settings(given)))
+        start = time.perf_counter()
+        data = assemble(field, runs, parse_settings(given))
+        self._hold(data, time.perf_counter() - start)
 
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str]) -> Self:
@@ -85,16 +89,17 @@ class Study:
         return cls(**entries)
 
     @classmethod
-    def _from_data(cls, data: StudyData) -> Self:
+    def _from_data(cls, data: StudyData, seconds: float = 0.0) -> Self:
         study = cls.__new__(cls)
-        study._hold(data)
+        study._hold(data, seconds)
         return study
 
-    def _hold(self, data: StudyData) -> None:
+    def _hold(self, data: StudyData, seconds: float) -> None:
         for value in (*vars(data.sites).values(), *vars(data.tests).values()):
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
         object.__setattr__(self, "_data", data)
+        object.__setattr__(self, "_seconds", seconds)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -128,7 +133,7 @@ class Study:
         raise AttributeError("a Study cannot be changed; make a new one")
 
     def __reduce__(self) -> tuple[Callable[..., Self], tuple[Any, ...]]:
-        return self._from_data, (self._data,)
+        return self._from_data, (self._data, self._seconds)
 
     def __repr__(self) -> str:
         data = self._data

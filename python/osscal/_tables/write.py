@@ -3,12 +3,12 @@
 import csv
 import os
 import re
-import uuid
 from pathlib import Path
 from typing import IO
 
 import pandas as pd
 
+from .._atomic import replacing
 from .cells import escape_formula
 
 # Unquoted, these could be taken for a comment, a line end or another locale's separator.
@@ -22,15 +22,8 @@ def write_csv(
     if not isinstance(target, str | os.PathLike):
         _write(frame, target, header)
         return
-    path = Path(target)
-    partial = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")  # the suffix picks gzip
-    try:
+    with replacing(target) as partial:
         _write(frame, partial, header)
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _write(frame: pd.DataFrame, target: Path | IO[str], header: bool) -> None:

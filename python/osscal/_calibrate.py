@@ -1,0 +1,96 @@
+"""The last step, and all three steps in one call."""
+
+import time
+import warnings
+
+from ._arguments import instance_of, whole_number
+from ._atomic import PathLike
+from ._calibration import Calibration, Seconds
+from ._errors import CalibrationWarning, InputError
+from ._inference import SamplingPlan, infer
+from ._progress import watched
+from ._resources import Resources
+from ._result import Result
+from ._stages import DEFAULT_STARTS, Optimum, Surrogates, fit, optimize
+from ._study import Study
+
+DEFAULT_DRAWS = 4000
+
+
+def run_plan(
+    surrogates: Surrogates,
+    optimum: Optimum,
+    plan: SamplingPlan,
+    threads: int | None,
+    memory_gb: float | None,
+    progress: bool | None,
+) -> Result:
+    fitted, optima = surrogates._fitted, optimum._optima
+    start = time.perf_counter()
+    with watched(threads, memory_gb, progress) as resources:
+        inference = infer(fitted.data.parameters, surrogates._models, optima, plan, resources)
+    elapsed = time.perf_counter() - start
+    seconds = Seconds(surrogates.study._seconds, surrogates._seconds, optimum._seconds, elapsed)
+    calibration = Calibration(fitted, optima, inference, None, seconds)
+    return Result(surrogates, calibration, threads, memory_gb)
+
+
+def _announced(result: Result) -> Result:
+    for notice in result.warnings:
+        warnings.warn(str(notice), CalibrationWarning, stacklevel=3)
+    return result
+
+
+def sample(
+    surrogates: Surrogates,
+    optimum: Optimum,
+    *,
+    draws: int = DEFAULT_DRAWS,
+    chains: int | None = None,
+    sampler: str = "mixture",
+    seed: int = 0,
+    threads: int | None = None,
+    memory_gb: float | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Draw from the exact posterior.
+
+    Args:
+        draws: In all, over the chains.
+        chains: By default 4, or a near number that divides `draws`.
+        sampler: "mixture", which needs no tuning, or the paper's slower "gibbs".
+        seed: The same seed gives the same draws, whatever the threads and memory.
+        memory_gb: The budget within which factors are cached. By default the smaller of 5.5 GB
+            and 60% of what the machine or container has free.
+    """
+    instance_of("surrogates", surrogates, Surrogates, "osscal.fit")
+    instance_of("optimum", optimum, Optimum, "osscal.optimize")
+    if optimum._fingerprint != surrogates._fingerprint:
+        raise InputError("the optimum belongs to other surrogates; call osscal.optimize on these")
+    plan = SamplingPlan.checked(draws=draws, chains=chains, sampler=sampler, seed=seed)
+    return _announced(run_plan(surrogates, optimum, plan, threads, memory_gb, progress))
+
+
+def calibrate(
+    study: Study,
+    *,
+    seed: int = 0,
+    starts: int = DEFAULT_STARTS,
+    draws: int = DEFAULT_DRAWS,
+    chains: int | None = None,
+    sampler: str = "mixture",
+    executor: object = None,
+    checkpoint: PathLike | None = None,
+    threads: int | None = None,
+    memory_gb: float | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """`fit`, `optimize` and `sample` in turn, with their options, all checked before any work."""
+    plan = SamplingPlan.checked(draws=draws, chains=chains, sampler=sampler, seed=seed)
+    whole_number("starts", starts, 1)
+    Resources.resolve(threads, memory_gb)
+    surrogates = fit(
+        study, executor=executor, checkpoint=checkpoint, threads=threads, progress=progress
+    )
+    optimum = optimize(surrogates, starts=starts, seed=seed, threads=threads, progress=progress)
+    return _announced(run_plan(surrogates, optimum, plan, threads, memory_gb, progress))

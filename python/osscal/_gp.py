@@ -1,0 +1,125 @@
+"""One zero-mean Gaussian process: the surrogate of a single site, on its own."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _fitting
+from ._arguments import numeric_array, point_rows
+from ._arrays import Floats
+from ._errors import InputError, NumericalError
+from ._native import core
+from ._resources import Resources, require_memory
+
+
+def _checked_runs(inputs: ArrayLike, outputs: ArrayLike) -> tuple[Floats, Floats]:
+    u, y = numeric_array("U", inputs), numeric_array("y", outputs)
+    if u.ndim == 1:
+        u = u[:, None]
+    if y.ndim == 2 and y.shape[1] == 1:
+        y = y[:, 0]
+    if u.ndim != 2 or y.ndim != 1 or len(u) != len(y) or not u.size:
+        raise InputError(
+            f"U must be (n, p) and y (n,), not empty, but they are {u.shape} and {y.shape}"
+        )
+    finite = np.isfinite(u).all(axis=1) & np.isfinite(y)
+    if not finite.all():
+        raise InputError(f"row {finite.argmin()} of U or y is not finite; leave failed runs out")
+    require_memory(8.5 * len(y) ** 2, f"a GP of {len(y):,} runs", "use fewer runs")
+    return u, y
+
+
+class GP:
+    """Covariance τ²·(exp(−Σ (u_l − u'_l)²/θ_l) + nugget·δ), with τ² at its likeliest value.
+
+    The mean is zero, and the data are neither centred nor scaled.
+    """
+
+    def __init__(
+        self,
+        U: ArrayLike,
+        y: ArrayLike,
+        *,
+        theta: ArrayLike,
+        nugget: float,
+        threads: int | None = None,
+    ) -> None:
+        self._u, self._y = _checked_runs(U, y)
+        lengthscales, p = numeric_array("theta", theta).ravel(), self._u.shape[1]
+        if (
+            len(lengthscales) not in (1, p)
+            or not ((lengthscales > 0) & (lengthscales < np.inf)).all()
+        ):
+            raise InputError(f"theta must be one positive number or {p}, not {lengthscales}")
+        noise = numeric_array("nugget", nugget)
+        if noise.size != 1 or not 0 <= noise.item() < np.inf:
+            raise InputError(f"nugget must be a number, zero or more, not {nugget!r}")
+        self._hyperparameters = np.append(np.broadcast_to(lengthscales, p), noise)
+        self._threads = threads
+        self._factor()
+
+    def _factor(self) -> None:
+        # Distances are taken after scaling, so a far origin would cost digits.
+        self._origin = self._u.min(axis=0)
+        runs = [(self._u - self._origin, self._y)]
+        self._bank = core.SurrogateBank(runs, self._hyperparameters[None])
+        self.predict(self._u[:1])
+        self._scale, self._log_likelihood, _ = self._bank.summaries(False, 1, None)[0].tolist()
+        if np.isnan(self._scale):
+            raise NumericalError(
+                f"the covariance is singular with a nugget of {self.nugget:g}; use a larger one"
+            )
+
+    @classmethod
+    def fit(cls, U: ArrayLike, y: ArrayLike, *, threads: int | None = None) -> Self:
+        """Maximum likelihood for the lengthscales and the nugget. U is (n, p) and y is (n,)."""
+        u, values = _checked_runs(U, y)
+        order = np.lexsort((values, *u.T[::-1]))  # so the order of the rows changes nothing
+        runs = [(u[order] - u.min(axis=0), values[order])]
+        from_scratch = np.full((1, u.shape[1] + 1), np.nan)
+        row = core.fit(runs, from_scratch, Resources.resolve(threads).threads, None)[0]
+        if row[_fitting.STATUS] == _fitting.FAILED:
+            raise NumericalError("the likelihood is undefined from every start; rescale y")
+        return cls(u, values, theta=row[: u.shape[1]], nugget=row[u.shape[1]], threads=threads)
+
+    @property
+    def theta(self) -> Floats:
+        """The squared lengthscales."""
+        return self._hyperparameters[:-1].copy()
+
+    @property
+    def nugget(self) -> float:
+        """The noise variance, as a share of τ²."""
+        return float(self._hyperparameters[-1])
+
+    @property
+    def scale(self) -> float:
+        """τ² = yᵀK⁻¹y / n."""
+        return float(self._scale)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log density of y."""
+        return float(self._log_likelihood)
+
+    def predict(self, points: ArrayLike) -> tuple[Floats, Floats]:
+        """The mean, and the variance with the nugget, at each row of `points`."""
+        at = point_rows("points", points, self._u.shape[1]) - self._origin
+        threads = Resources.resolve(self._threads).threads
+        mean, variance, _, _ = self._bank.moments(at, False, 2**62, threads, None)
+        return mean[:, 0], variance[:, 0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_bank"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._factor()
+
+    def __repr__(self) -> str:
+        theta = ", ".join(f"{value:.4g}" for value in self.theta)
+        return (
+            f"GP({len(self._y)} runs, theta=[{theta}], nugget={self.nugget:.3g}, "
+            f"log_likelihood={self.log_likelihood:.2f})"
+        )

@@ -1,0 +1,121 @@
+"""The summary of a calibration: as text to read, and as the content of summary.json."""
+
+import math
+import platform
+import textwrap
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ._calibration import Calibration
+from ._errors import Notice
+from ._frames import explained_variance, summary_frame
+from ._native import ISA
+from ._version import VERSION
+from ._wording import counted, listed
+
+WIDTH = 100
+
+
+def to_precision(value: float, sd: float) -> str:
+    """Down to the third digit of the sd, however far the value lies from zero."""
+    if not (math.isfinite(value) and sd > 0):
+        return f"{value:.4g}"
+    decimals = 2 - math.floor(math.log10(sd))
+    if -4 < decimals < 8:
+        return f"{round(value, decimals):.{max(decimals, 0)}f}"
+    digits = decimals + math.floor(math.log10(max(abs(value), sd)))
+    return f"{value:.{min(digits, 15)}e}"
+
+
+def formatted_summary(calibration: Calibration) -> pd.DataFrame:
+    """The summary table as text cells."""
+    summary = summary_frame(calibration)
+    titles = {"mean": "mean", "sd": "sd", "q05": "5%", "q95": "95%", "map": "mode"}
+    cells = {
+        title: [to_precision(*pair) for pair in zip(summary[key], summary["sd"], strict=True)]
+        for key, title in titles.items()
+    }
+    cells["ESS"] = ["-" if np.isnan(value) else f"{value:.0f}" for value in summary["ess"]]
+    cells["R-hat"] = ["-" if np.isnan(value) else f"{value:.3f}" for value in summary["rhat"]]
+    return pd.DataFrame(cells, index=list(summary.index))
+
+
+def headline(calibration: Calibration) -> str:
+    data, plan = calibration.data, calibration.inference.plan
+    return (
+        f"{counted(len(data.parameters), 'parameter')} from "
+        f"{counted(len(data.outputs), 'output')}, "
+        f"{counted(len(data.tests.row), 'test')} at {counted(len(data.sites.keys), 'site')} and "
+        f"{counted(len(data.sites.u), 'run')}; {counted(plan.draws, 'draw')}"
+    )
+
+
+def bullets(lines: Iterable[str]) -> list[str]:
+    return [
+        textwrap.fill(line, WIDTH, initial_indent="- ", subsequent_indent="  ") for line in lines
+    ]
+
+
+def warning_lines(notices: Iterable[Notice]) -> list[str]:
+    found = bullets(map(str, notices))
+    return ["Warnings", *found] if found else ["No warnings."]
+
+
+def summary_text(calibration: Calibration) -> str:
+    lines = [
+        f"Posterior of {headline(calibration)}",
+        "",
+        formatted_summary(calibration).to_string(),
+    ]
+    shares = [
+        f"{basis.group.name} {100 * basis.shares[: basis.calibrated].sum():.1f}%"
+        for basis in calibration.fitted.bases
+        if len(basis.shares) > 1
+    ]
+    if shares:
+        used = f"Variance in the calibrated components: {listed(shares, 12)}"
+        lines += ["", textwrap.fill(used, WIDTH)]
+    return "\n".join([*lines, "", *warning_lines(calibration.notices)])
+
+
+def json_ready(value: Any) -> Any:
+    """Strict JSON has no NaN: an undefined number becomes null."""
+    if isinstance(value, dict):
+        return {key: json_ready(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [json_ready(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def summary_record(calibration: Calibration) -> dict[str, Any]:
+    data = calibration.data
+    return {
+        "parameters": summary_frame(calibration).to_dict("index"),
+        "explained_variance": explained_variance(calibration.fitted),
+        "counts": {
+            "tests": len(data.tests.row),
+            "sites": len(data.sites.keys),
+            "runs": len(data.sites.u),
+            "tests_by_group": {
+                basis.group.name: basis.complete(data.tests.y).sum()
+                for basis in calibration.fitted.bases
+            },
+        },
+        "seconds": asdict(calibration.seconds),
+        "warnings": [asdict(notice) for notice in calibration.notices],
+        **asdict(calibration.inference.plan),
+        "instruction_set": ISA,
+        "versions": {
+            "osscal": VERSION,
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+            "scipy": scipy.__version__,
+            "pandas": pd.__version__,
+        },
+    }
