@@ -115,7 +115,7 @@ def test_exact_posterior_gradient(result):
 def test_mode_by_tangents_reaches_the_same_height(monkeypatch):
     study = synthetic.study(*synthetic.tables(8, 12, seed=4))
     direct = osscal.calibrate(study, draws=400, starts=3)
-    monkeypatch.setattr("osscal._mode._QUICK_SECONDS", 0.0)
+    monkeypatch.setattr("osscal._posterior._QUICK_SECONDS", 0.0)
     by_tangents = osscal.calibrate(study, draws=400, starts=3)
     heights = direct.log_posterior([each.summary()["map"] for each in (direct, by_tangents)])
     assert heights[1] == pytest.approx(heights[0], abs=2e-3)

@@ -59,7 +59,7 @@ def assert_runs_are_at_their_sites(sites, tolerance=1e-12):
 def test_arrays(field, runs):
     study = build(field, runs.drop(columns=["x", "gas"]).assign(run=1, failure=""))
     sites, tests = study._data.sites, study._data.tests
-    assert study.sites == ("2", "4", "5", "6", "10", "33")
+    assert study.sites == (2, 4, 5, 6, 10, 33)
     assert not study.warnings
     assert tests.site.tolist() == [4, 0, 5, 1, 2, 3, 0]
     assert sites.offsets.tolist() == list(range(0, 55, 9))
@@ -127,7 +127,7 @@ def test_matching_on_rounded_inputs(field, runs, rounded, table):
     changed = field if table == "field" else runs
     changed["x"] = rounded(changed.x)
     study = build(field, runs, site=None)
-    assert study.sites == ("1", "2", "3", "4", "5", "6")
+    assert study.sites == (1, 2, 3, 4, 5, 6)
     assert len(study._data.sites.u) == 54 and set(messages(study)) <= {"inputs_rounded"}
     assert_runs_are_at_their_sites(study._data.sites, 0.005)
 
@@ -196,7 +196,7 @@ def test_categories_and_constants(field):
 
 def test_one_site_and_no_inputs(field, runs):
     study = build(field, runs[:9], site=None, inputs=[], outputs=["a"])
-    assert study.sites == ("1",) and study._data.sites.x.shape == (1, 0)
+    assert study.sites == (1,) and study._data.sites.x.shape == (1, 0)
     assert "few_sites" in messages(study)
 
 
@@ -329,5 +329,5 @@ def test_building(shared):
     )
     sites = study._data.sites
     assert np.diff(sites.offsets).tolist() == [10] * 12 and not study.warnings
-    january = study.sites.index("1")
+    january = study.sites.index(1)
     assert 1836.311382 in sites.y[sites.offsets[january] : sites.offsets[january + 1]]

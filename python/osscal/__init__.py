@@ -1,6 +1,7 @@
 """Calibrate simulators against physical tests with on-site surrogates."""
 
 from ._calibrate import calibrate, sample
+from ._comparison import Comparison, compare
 from ._errors import CalibrationWarning, InputError, Notice, NumericalError, OsscalError
 from ._gp import GP
 from ._result import Result, load
@@ -13,6 +14,7 @@ __version__ = VERSION
 __all__ = [
     "GP",
     "CalibrationWarning",
+    "Comparison",
     "InputError",
     "Notice",
     "NumericalError",
@@ -22,6 +24,7 @@ __all__ = [
     "Study",
     "Surrogates",
     "calibrate",
+    "compare",
     "fit",
     "load",
     "optimize",

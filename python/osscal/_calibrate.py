@@ -1,12 +1,11 @@
 """The last step, and all three steps in one call."""
 
 import time
-import warnings
 
 from ._arguments import instance_of, whole_number
 from ._atomic import PathLike
 from ._calibration import Calibration, Seconds
-from ._errors import CalibrationWarning, InputError
+from ._errors import InputError, announce
 from ._inference import SamplingPlan, infer
 from ._progress import watched
 from ._resources import Resources
@@ -31,13 +30,12 @@ def run_plan(
         inference = infer(fitted.data.parameters, surrogates._models, optima, plan, resources)
     elapsed = time.perf_counter() - start
     seconds = Seconds(surrogates.study._seconds, surrogates._seconds, optimum._seconds, elapsed)
-    calibration = Calibration(fitted, optima, inference, None, seconds)
+    calibration = Calibration(fitted, optima, inference, seconds)
     return Result(surrogates, calibration, threads, memory_gb)
 
 
 def _announced(result: Result) -> Result:
-    for notice in result.warnings:
-        warnings.warn(str(notice), CalibrationWarning, stacklevel=3)
+    announce(result.warnings, 4)
     return result
 
 
@@ -48,6 +46,7 @@ def sample(
     draws: int = DEFAULT_DRAWS,
     chains: int | None = None,
     sampler: str = "mixture",
+    hyperparameters: str = "auto",
     seed: int = 0,
     threads: int | None = None,
     memory_gb: float | None = None,
@@ -59,6 +58,8 @@ def sample(
         draws: In all, over the chains.
         chains: By default 4, or a near number that divides `draws`.
         sampler: "mixture", which needs no tuning, or the paper's slower "gibbs".
+        hyperparameters: The discrepancy's and the noise's are "fixed" at the optimum, as in the
+            paper, or "integrated" over. "auto" integrates when there are fewer than 100 sites.
         seed: The same seed gives the same draws, whatever the threads and memory.
         memory_gb: The budget within which factors are cached. By default the smaller of 5.5 GB
             and 60% of what the machine or container has free.
@@ -67,7 +68,9 @@ def sample(
     instance_of("optimum", optimum, Optimum, "osscal.optimize")
     if optimum._fingerprint != surrogates._fingerprint:
         raise InputError("the optimum belongs to other surrogates; call osscal.optimize on these")
-    plan = SamplingPlan.checked(draws=draws, chains=chains, sampler=sampler, seed=seed)
+    plan = SamplingPlan.checked(
+        draws=draws, chains=chains, sampler=sampler, hyperparameters=hyperparameters, seed=seed
+    )
     return _announced(run_plan(surrogates, optimum, plan, threads, memory_gb, progress))
 
 
@@ -79,6 +82,7 @@ def calibrate(
     draws: int = DEFAULT_DRAWS,
     chains: int | None = None,
     sampler: str = "mixture",
+    hyperparameters: str = "auto",
     executor: object = None,
     checkpoint: PathLike | None = None,
     threads: int | None = None,
@@ -86,7 +90,9 @@ def calibrate(
     progress: bool | None = None,
 ) -> Result:
     """`fit`, `optimize` and `sample` in turn, with their options, all checked before any work."""
-    plan = SamplingPlan.checked(draws=draws, chains=chains, sampler=sampler, seed=seed)
+    plan = SamplingPlan.checked(
+        draws=draws, chains=chains, sampler=sampler, hyperparameters=hyperparameters, seed=seed
+    )
     whole_number("starts", starts, 1)
     Resources.resolve(threads, memory_gb)
     surrogates = fit(

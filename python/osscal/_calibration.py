@@ -6,6 +6,7 @@ from ._data import StudyData
 from ._errors import Notice
 from ._inference import Inference
 from ._optimum import Optima
+from ._prediction import Predictive
 from ._surrogates import Fitted, SiteFits
 
 
@@ -22,8 +23,10 @@ class Calibration:
     fitted: Fitted
     optima: Optima
     inference: Inference
-    trailing: tuple[SiteFits, ...] | None  # None until a prediction has needed them
     seconds: Seconds
+    # None until a prediction has needed them
+    trailing: tuple[SiteFits, ...] | None = None
+    predictive: Predictive | None = None
 
     @property
     def data(self) -> StudyData:

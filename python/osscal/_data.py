@@ -3,6 +3,8 @@
 Sizes: F sites, R rows of the field table, N runs, p parameters, K outputs, d coded inputs.
 """
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -69,3 +71,10 @@ class StudyData:
     site_column: str | None
     rename: tuple[tuple[str, str], ...]  # kept to read the tables of new sites the same way
     notices: tuple[Notice, ...]
+
+
+def site_labels(keys: Sequence[str]) -> list[int] | list[str]:
+    """Site keys as users get them back: whole numbers if all are, so they match their own table."""
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", key) for key in keys):
+        return [int(key) for key in keys]
+    return list(keys)

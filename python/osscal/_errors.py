@@ -1,5 +1,7 @@
 """What osscal raises, and the warnings that it attaches to a study or a result."""
 
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 
@@ -28,3 +30,8 @@ class Notice:
 
     def __str__(self) -> str:
         return f"{self.message} [{self.code}]"
+
+
+def announce(notices: Iterable[Notice], stacklevel: int) -> None:
+    for notice in notices:
+        warnings.warn(str(notice), CalibrationWarning, stacklevel=stacklevel)

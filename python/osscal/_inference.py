@@ -1,13 +1,14 @@
 """Full Bayes: from fitted surrogates and their optimum to checked Markov chains."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ._arguments import one_of, whole_number
 from ._arrays import Floats
 from ._errors import InputError, Notice
+from ._integration import has_hyperparameters, integration_nodes
 from ._mode import find_mode
 from ._model import ComponentModel
 from ._optimum import Optima
@@ -17,6 +18,9 @@ from ._resources import Resources
 from ._sampling import convergence_notices, diagnose, sample_gibbs, sample_mixture
 
 SAMPLERS = {"mixture": sample_mixture, "gibbs": sample_gibbs}
+TREATMENTS = ("auto", "fixed", "integrated")
+# With fewer, fixed hyperparameters give intervals that are too narrow: see docs/coverage.md.
+FEWEST_SITES_TO_FIX = 100
 
 
 @dataclass(frozen=True)
@@ -24,10 +28,13 @@ class SamplingPlan:
     draws: int  # over all chains
     chains: int
     sampler: str
+    hyperparameters: str  # "fixed" or "integrated"; before it is resolved, "auto" too
     seed: int
 
     @classmethod
-    def checked(cls, *, draws: int, chains: int | None, sampler: str, seed: int) -> "SamplingPlan":
+    def checked(
+        cls, *, draws: int, chains: int | None, sampler: str, hyperparameters: str, seed: int
+    ) -> "SamplingPlan":
         draws = whole_number("draws", draws, 2)
         if chains is None:
             chains = next((n for n in (4, 5, 6, 3, 2, 7) if draws % n == 0), 4)
@@ -35,7 +42,19 @@ class SamplingPlan:
         if draws % chains:
             raise InputError(f"draws ({draws}) must be a multiple of the {chains} chains")
         sampler = one_of("sampler", sampler, list(SAMPLERS))
-        return cls(draws, chains, sampler, whole_number("seed", seed, 0))
+        hyperparameters = one_of("hyperparameters", hyperparameters, TREATMENTS)
+        return cls(draws, chains, sampler, hyperparameters, whole_number("seed", seed, 0))
+
+    def resolved(self, models: Sequence[ComponentModel]) -> "SamplingPlan":
+        unknown = [model for model in models if has_hyperparameters(model)]
+        too_few = any(_replication(model) < FEWEST_SITES_TO_FIX for model in unknown)
+        integrate = too_few if self.hyperparameters == "auto" else self.hyperparameters != "fixed"
+        return replace(self, hyperparameters="integrated" if integrate and unknown else "fixed")
+
+
+def _replication(model: ComponentModel) -> int:
+    """What the hyperparameters are estimated from: sites for a bias, tests for noise alone."""
+    return len(model.sites if model.has_bias else model.tests)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +86,10 @@ def infer(
     nodes = fixed_nodes(optima.hyperparameters[0])
     posterior = Posterior(parameters, models, nodes, resources)
     frozen = posterior.variances_at(optima.points[0])
+    plan = plan.resolved(models)
+    if plan.hyperparameters == "integrated":
+        nodes = integration_nodes(posterior, optima, frozen, rng)
+        posterior = replace(posterior, nodes=nodes)
     chains = SAMPLERS[plan.sampler](
         posterior.target(optima.points, frozen),
         chains=plan.chains,

@@ -14,8 +14,7 @@ from ._priors import log_prior, log_prior_gradient
 
 _STRETCH = 50.0  # the first step is a fiftieth of the range: the starts are already close
 _TOLERANCE = 1e-6
-_QUICK_SECONDS = 0.02  # nominal, to factor every site
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,25 +87,24 @@ def find_mode(
     posterior: Posterior, starts: Floats, first_height: float, frozen: Sequence[Floats]
 ) -> Floats:
     """`starts[0]` is the highest draw, of log density `first_height`; `frozen` is a typical v."""
-    if posterior.costs()[0].per_call < _QUICK_SECONDS:
+    if posterior.refactors_quickly:
         return max((_climb(posterior, start, None) for start in starts), key=lambda end: end[1])[0]
 
     # Each exact value refactors every site, so climb on tangents and check only where that ends.
     flat = [VarianceTangent(starts[0], v[0], np.zeros((v.size, starts.shape[1]))) for v in frozen]
     trial = max((_climb(posterior, start, flat) for start in starts), key=lambda end: end[1])[0]
     best, height, reach = np.clip(starts[0], EDGE, 1 - EDGE), first_height, 0.1
-    tangents = None
+    tangents, promised = None, -np.inf
     for turn in range(_MOST_ROUNDS):
         posterior.resources.report("Finding the mode", turn, turn + 2)
         touching = tangents_at(posterior, trial)
         reached = log_density_and_gradient(posterior, trial, touching)[0]
+        if reached - height < 0.5 * (promised - height):  # v curves within this step
+            reach = float(np.abs(trial - best).max()) / 2
         if reached >= height:
             best, height, tangents = trial, reached, touching
-        elif tangents is None:
-            tangents = tangents_at(posterior, best)
-        else:
-            reach = float(np.abs(trial - best).max()) / 3
+        tangents = tangents or tangents_at(posterior, best)
         trial, promised = _climb(posterior, best, tangents, reach)
-        if promised - height < 1e-4:
+        if promised - height < 2e-4:
             break
     return np.asarray(best)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ._arrays import Floats, Ints
-from ._basis import Basis, component_name
+from ._basis import Basis, Component, component_name
 from ._data import StudyData
 from ._errors import InputError, NumericalError
 from ._native import core
@@ -17,21 +17,19 @@ from ._surrogates import Fitted, SiteFits, make_bank
 LEAST_VARIANCE = 1e-12
 
 
-class ComponentModel:
-    """The tests are reduced to means at the F sites that have both tests and a surrogate.
+class Observations:
+    """The tests, reduced to means at the F sites that have both tests and a surrogate.
 
     cpp/osscal/field.hpp explains why that loses nothing. Hyperparameters are rows (θ, τ², σ²):
     τ² is 0 with no discrepancy, and σ² is 1 with known noise, which `noise` then carries.
     """
 
-    def __init__(
-        self, data: StudyData, basis: Basis, fits: SiteFits, within: Ints | None = None
-    ) -> None:
-        tests, order = data.tests, fits.component.order
-        self.name = component_name(data, fits.component)
-        self.component = fits.component
+    def __init__(self, data: StudyData, basis: Basis, component: Component, usable: Ints) -> None:
+        tests, order = data.tests, component.order
+        self.name = component_name(data, component)
         self.has_bias = data.discrepancy == "gp"
-        usable = fits.sites if within is None else np.intersect1d(fits.sites, within)
+        # The variance of test − run in this component
+        self.spread = max(float(basis.shares[order]) * len(basis.shares), LEAST_VARIANCE)
         self.tests = np.flatnonzero(basis.complete(tests.y) & np.isin(tests.site, usable))
         if not len(self.tests):
             raise InputError(f"no site has both a test and a surrogate for {self.name}")
@@ -52,14 +50,8 @@ class ComponentModel:
 
         self.x = np.ascontiguousarray(data.sites.x[self.sites, : None if self.has_bias else 0])
         self.field = core.Field(self.x, self.noise, self.repeats, self.scatter, log_weights)
-        self.bank = make_bank(data.sites, basis, fits, self.sites)
-
-        runs = np.diff(data.sites.offsets)[self.sites].astype(float)
-        self.run_count = int(runs.sum())
-        self.mean_flops = 45.0 * self.run_count  # a point
-        self.variance_flops = float((runs**2).sum()) + self.mean_flops  # a point
-        self.factor_flops = float((runs**3).sum() / 3)
-        self.schur_flops = len(runs) ** 3 / 3 + 1e5 if self.has_bias else 30.0 * len(runs)
+        sites = len(self.sites)
+        self.schur_flops = sites**3 / 3 + 1e5 if self.has_bias else 30.0 * sites  # a point
 
     def checked(self, values: Floats, what: str) -> Floats:
         if np.isnan(values).any():
@@ -67,6 +59,30 @@ class ComponentModel:
                 f"the {what} of {self.name} is not a number: a covariance is singular"
             )
         return values
+
+    def log_likelihood(
+        self, hyperparameters: Floats, residuals: Floats, variances: Floats, resources: Resources
+    ) -> Floats:
+        """(B,). `hyperparameters` and `variances` have B rows, or one for the whole batch."""
+        threads = resources.threads_for(len(residuals) * self.schur_flops)
+        values = self.field.log_likelihood(hyperparameters, residuals, variances, threads, None)
+        return self.checked(values, "likelihood")
+
+
+class ComponentModel(Observations):
+    """The tests with the surrogates of their sites."""
+
+    def __init__(
+        self, data: StudyData, basis: Basis, fits: SiteFits, within: Ints | None = None
+    ) -> None:
+        usable = fits.sites if within is None else np.intersect1d(fits.sites, within)
+        super().__init__(data, basis, fits.component, usable)
+        self.bank = make_bank(data.sites, basis, fits, self.sites)
+        runs = np.diff(data.sites.offsets)[self.sites].astype(float)
+        self.run_count = int(runs.sum())
+        self.mean_flops = 45.0 * self.run_count  # a point
+        self.variance_flops = float((runs**2).sum()) + self.mean_flops  # a point
+        self.factor_flops = float((runs**3).sum() / 3)
 
     def residuals(self, u: Floats, resources: Resources) -> Floats:
         """r(u), without the factors: (B, p) -> (B, F)."""
@@ -84,14 +100,6 @@ class ComponentModel:
         threads = resources.threads_for(len(u) * self.variance_flops + self.factor_flops)
         mean, variance, _, _ = self.bank.moments(u, False, cache_bytes, threads, progress)
         return self.mean - mean, variance
-
-    def log_likelihood(
-        self, hyperparameters: Floats, residuals: Floats, variances: Floats, resources: Resources
-    ) -> Floats:
-        """(B,). `hyperparameters` and `variances` have B rows, or one for the whole batch."""
-        threads = resources.threads_for(len(residuals) * self.schur_flops)
-        values = self.field.log_likelihood(hyperparameters, residuals, variances, threads, None)
-        return self.checked(values, "likelihood")
 
 
 def build_models(fitted: Fitted, within: Ints | None = None) -> tuple[ComponentModel, ...]:

@@ -9,9 +9,11 @@ import numpy as np
 from scipy import special
 
 from ._arrays import Floats
+from ._descent import descend
 from ._errors import NumericalError
-from ._model import LEAST_VARIANCE, ComponentModel
+from ._model import LEAST_VARIANCE, Observations
 from ._native import core
+from ._resources import Resources
 
 THETA_RANGE = (1e-4, 5.0)
 THETA_SHAPE, THETA_RATE = 1.5, 0.78
@@ -26,7 +28,7 @@ class Term:
     hyperparameters: Floats  # θ, τ², σ²
 
 
-def phi_bounds(model: ComponentModel) -> Floats:
+def phi_bounds(model: Observations) -> Floats:
     """(len(φ), 2)"""
     if not model.has_bias:
         return np.empty((0, 2))
@@ -34,7 +36,7 @@ def phi_bounds(model: ComponentModel) -> Floats:
     return np.log([THETA_RANGE] * model.x.shape[1] + [eta])
 
 
-def random_phi(model: ComponentModel, rng: np.random.Generator) -> Floats:
+def random_phi(model: Observations, rng: np.random.Generator) -> Floats:
     if not model.has_bias:
         return np.empty(0)
     eta = (0.3, 30.0) if model.known_noise else (0.01, 1.0)
@@ -42,7 +44,7 @@ def random_phi(model: ComponentModel, rng: np.random.Generator) -> Floats:
     return np.asarray(rng.uniform(low, high))
 
 
-def _noise_only(model: ComponentModel, residual: Floats) -> Term:
+def _noise_only(model: Observations, residual: Floats) -> Term:
     variance = 1.0
     if not model.known_noise:
         squares = (residual**2 / model.noise).sum() + model.scatter
@@ -52,7 +54,7 @@ def _noise_only(model: ComponentModel, residual: Floats) -> Term:
     return Term(float(value[0]), np.empty(0), -residual / (variance * model.noise), row[0])
 
 
-def modular_term(model: ComponentModel, phi: Floats, residual: Floats, threads: int) -> Term:
+def modular_term(model: Observations, phi: Floats, residual: Floats, threads: int) -> Term:
     model.checked(residual, "surrogate mean")
     if not model.has_bias:
         return _noise_only(model, residual)
@@ -67,3 +69,21 @@ def modular_term(model: ComponentModel, phi: Floats, residual: Floats, threads: 
     gradient[:-1] += THETA_SHAPE - 1 - THETA_RATE * theta
     variances = [bias_variance, bias_variance * np.exp(phi[-1])]
     return Term(value, gradient, residual_gradient, np.concatenate([theta, variances]))
+
+
+def fit_hyperparameters(
+    model: Observations, residual: Floats, rng: np.random.Generator, resources: Resources
+) -> Floats:
+    """The best (θ, τ², σ²) from a few starts, with the residuals held fixed."""
+    threads = resources.threads_for(model.schur_flops)
+
+    def minus(phi: Floats) -> tuple[float, Floats]:
+        term = modular_term(model, phi, residual, threads)
+        return -term.value, -term.phi_gradient
+
+    phi = np.empty(0)
+    if model.has_bias:
+        starts = [random_phi(model, rng) for _ in range(4 if len(residual) <= 1000 else 1)]
+        ends = [descend(minus, start, phi_bounds(model), 1e-3) for start in starts]
+        phi = min(ends, key=lambda end: end.value).variables
+    return modular_term(model, phi, residual, threads).hyperparameters

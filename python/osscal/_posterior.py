@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ._arrays import Floats
-from ._model import ComponentModel
+from ._model import ComponentModel, Observations
 from ._priors import Parameter, log_prior, prior_quantiles
 from ._resources import NOMINAL_FLOPS, Resources
 from ._sampling import Cost, Target
@@ -17,6 +17,7 @@ from ._sampling import Cost, Target
 _LARGEST_BATCH_TO_CACHE = 64
 _ENTRIES_PER_PASS = 4_000_000  # of points × sites
 _PROGRAM_BYTES = 500_000_000  # Python, the libraries and the workspaces
+_QUICK_SECONDS = 0.02  # nominal
 _PYTHON_SECONDS = 5e-5  # of a call into the core
 
 
@@ -36,7 +37,7 @@ def fixed_nodes(hyperparameters: Floats) -> tuple[Nodes, ...]:
 
 
 def node_log_likelihoods(
-    model: ComponentModel, nodes: Nodes, residuals: Floats, variances: Floats, resources: Resources
+    model: Observations, nodes: Nodes, residuals: Floats, variances: Floats, resources: Resources
 ) -> Floats:
     """(M, B), each with its node's weight."""
     values = [
@@ -65,10 +66,18 @@ class Posterior:
         resident = _PROGRAM_BYTES + 3 * 8 * (len(self.parameters) + 1) * runs
         return max(self.resources.memory - resident, 0) // len(self.models)
 
-    def log_likelihood(self, u: Floats, *, keep_factors: bool = True) -> Floats:
+    @property
+    def refactors_quickly(self) -> bool:
+        """Whether exact values are cheap enough to take one at a time, cached or not."""
+        return sum(model.factor_flops for model in self.models) < _QUICK_SECONDS * NOMINAL_FLOPS
+
+    def prior_draws(self, rng: np.random.Generator, count: int) -> Floats:
+        return prior_quantiles(self.parameters, rng.random((count, len(self.parameters))))
+
+    def log_likelihood(self, u: Floats) -> Floats:
         """Exact: (B, p) -> (B,)."""
         total = np.zeros(len(u))
-        cache_bytes = self.cache_bytes(len(u)) if keep_factors else 0
+        cache_bytes = self.cache_bytes(len(u))
         sites = sum(len(model.sites) for model in self.models)
         done = 0
         for model, nodes in zip(self.models, self.nodes, strict=True):

@@ -1,6 +1,7 @@
 """The result that users hold: a thin front over an immutable calibration."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -9,18 +10,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ._archive import load_calibration, save_calibration
-from ._arguments import point_rows
+from ._arguments import point_rows, positive_number, whole_number
 from ._arrays import Floats
 from ._atomic import PathLike
 from ._calibration import Calibration
 from ._errors import InputError, Notice
+from ._fitting import Engine
 from ._frames import draws_frame, log_volume, parameter_names, summary_frame
 from ._posterior import Posterior
+from ._prediction import Options, joint_draws, predicted
+from ._prediction.frames import column_names, joint_frame, loo_scores, prediction_frame
+from ._predictor import Predictor
 from ._priors import log_prior, to_coded
+from ._progress import watched
 from ._resources import Resources
-from ._stages import Optimum, Surrogates
+from ._stages import Optimum, Surrogates, make_engine
 from ._study import Study
-from ._summary import summary_text
+from ._summary import summary_html, summary_text
+from ._tables import Source
 
 
 class Result:
@@ -36,13 +43,23 @@ class Result:
         self._surrogates, self._sampled = surrogates, calibration
         self._threads, self._memory_gb = threads, memory_gb
         self._resources = Resources.resolve(threads, memory_gb)
+        self._predictor = Predictor(surrogates, calibration)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Result, (self._surrogates, self._sampled, self._threads, self._memory_gb)
+        return Result, (self._surrogates, self._calibration, self._threads, self._memory_gb)
 
     @property
     def _calibration(self) -> Calibration:
-        return replace(self._sampled, trailing=self._surrogates._trailing)
+        """With the work that predictions have added since sampling."""
+        trailing, predictive = self._surrogates._trailing, self._predictor.prepared
+        return replace(self._sampled, trailing=trailing, predictive=predictive)
+
+    @contextmanager
+    def _engine(
+        self, executor: object, checkpoint: PathLike | None, progress: bool | None
+    ) -> Iterator[Engine]:
+        with watched(self._threads, self._memory_gb, progress) as resources:
+            yield make_engine(resources, executor, checkpoint)
 
     @property
     def study(self) -> Study:
@@ -90,12 +107,108 @@ class Result:
         values[possible] += posterior.log_likelihood(u[possible])
         return values
 
+    def predict(
+        self,
+        runs: Source | None = None,
+        *,
+        sites: Source | None = None,
+        bias: bool = True,
+        noise: bool = False,
+        basis: bool = False,
+        level: float = 0.95,
+        executor: object = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """A row for each site and output: `site`, `output`, `mean`, `sd`, `lower` and `upper`.
+
+        The first prediction fits the trailing components, as `osscal.fit` would with `executor`
+        and `checkpoint`. That work is kept, and saved with the result.
+
+        Args:
+            runs: The simulator's runs at new sites. Without them, predicts at the tested sites.
+            sites: The new sites' inputs, if `runs` lacks them.
+            bias: Correct the simulator by the discrepancy. If False, the simulator alone.
+            noise: Predict a new measurement, not the true value.
+            basis: Predict the principal components' scores, not the outputs.
+            level: The probability between `lower` and `upper`.
+        """
+        if not positive_number("level", level) < 1:
+            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+        fitted, options = self._sampled.fitted, Options(basis=basis, bias=bias, noise=noise)
+        with self._engine(executor, checkpoint, progress) as engine:
+            target = self._predictor.target(runs, sites, engine)
+            predictive = self._predictor.predictive(engine)
+            mixtures = predicted(fitted, predictive, target, options, engine.resources)
+            return prediction_frame(target.sites, column_names(fitted.data, basis), mixtures, level)
+
+    def predict_draws(
+        self,
+        runs: Source | None = None,
+        *,
+        sites: Source | None = None,
+        bias: bool = True,
+        noise: bool = False,
+        basis: bool = False,
+        draws: int = 500,
+        seed: int = 0,
+        executor: object = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Joint draws over all sites and outputs, indexed by `draw` and `site`. See `predict`."""
+        count = whole_number("draws", draws, 1)
+        rng = np.random.default_rng([whole_number("seed", seed, 0), 3])
+        fitted, options = self._sampled.fitted, Options(basis=basis, bias=bias, noise=noise)
+        with self._engine(executor, checkpoint, progress) as engine:
+            target = self._predictor.target(runs, sites, engine)
+            predictive = self._predictor.predictive(engine)
+            values = joint_draws(fitted, predictive, target, options, count, rng, engine.resources)
+            return joint_frame(target.sites, column_names(fitted.data, basis), values)
+
+    def loo(
+        self,
+        *,
+        bias: bool = True,
+        basis: bool = False,
+        executor: object = None,
+        checkpoint: PathLike | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Each measurement, predicted from the other sites' tests. See `predict` for the options.
+
+        The columns are `row` (its position in the field table, from 0), `site`, `output`,
+        `observed`, and the `mean` and `sd` of a new measurement. The basis, the hyperparameters
+        and the posterior of the parameters are those of all the tests.
+        """
+        with self._engine(executor, checkpoint, progress) as engine:
+            return self._predictor.loo(basis, bias, engine)
+
+    def loo_summary(self, **options: Any) -> pd.DataFrame:
+        """For each output of `loo(**options)`: `tests`, `rmse`, and 95% `coverage`."""
+        return loo_scores(self.loo(**options))
+
+    def report(self, path: PathLike, *, loo: bool = True, progress: bool | None = None) -> None:
+        """Write one self-contained page. With `loo=False` it stops at the posterior."""
+        from ._report import write_report  # loads Matplotlib
+
+        write_report(self, path, loo=loo, progress=progress)
+
+    def to_datatree(self) -> Any:
+        """An `xarray.DataTree` in ArviZ's layout."""
+        from ._datatree import to_datatree  # loads xarray
+
+        return to_datatree(self._calibration)
+
     def save(self, path: PathLike) -> None:
         """Write the whole result, with its study, for `osscal.load`."""
         save_calibration(self._calibration, path)
 
     def __repr__(self) -> str:
         return summary_text(self._sampled)
+
+    def _repr_html_(self) -> str:
+        return summary_html(self._sampled)
 
 
 def _as_rows(points: Any, names: list[str]) -> Floats:

@@ -3,16 +3,20 @@
 import hashlib
 import threading
 import time
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from ._arguments import instance_of, whole_number
+from . import _variants as variants
+from ._arguments import instance_of, one_of, whole_number
 from ._atomic import PathLike
 from ._basis import component_name, components_of
 from ._checkpoint import FitFolder
-from ._errors import Notice
+from ._checks import own_checks, read_second_set, second_set_checks
+from ._errors import Notice, announce
 from ._executors import as_executor
 from ._fitting import Engine
 from ._frames import explained_variance, hyperparameter_frame, starts_frame
@@ -23,6 +27,7 @@ from ._progress import watched
 from ._resources import Resources
 from ._study import Study
 from ._surrogates import Fitted, SiteFits, fit_components, fit_study
+from ._tables import Source
 from ._wording import counted, listed
 
 DEFAULT_STARTS = 16
@@ -50,6 +55,7 @@ class Surrogates:
         # Worked out when first needed; the lock lets threads share that work.
         self._trailing = trailing
         self._built: tuple[ComponentModel, ...] | None = None
+        self._checks: pd.DataFrame | None = None
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -57,10 +63,11 @@ class Surrogates:
 
     @property
     def _models(self) -> tuple[ComponentModel, ...]:
-        if self._built is None:
+        built = self._built
+        if built is None:
             with self._lock:
-                self._built = self._built or build_models(self._fitted)
-        return self._built
+                built = self._built = self._built or build_models(self._fitted)
+        return built
 
     def _trailing_fits(self, engine: Engine) -> tuple[SiteFits, ...]:
         """The surrogates of the components that only prediction needs, fitted once."""
@@ -94,6 +101,63 @@ class Surrogates:
     def warnings(self) -> tuple[Notice, ...]:
         """About the fits, and then about the study's data."""
         return self._fitted.notices + self._fitted.data.notices
+
+    def _release(self) -> None:
+        """Frees what is rebuilt on demand."""
+        self._built = None
+
+    def variant(
+        self,
+        *,
+        groups: Iterable[str] | None = None,
+        priors: Mapping[str, object] | None = None,
+        discrepancy: Literal["gp", "none"] | None = None,
+    ) -> "Surrogates":
+        """The same fits for another analysis, to pass to `optimize` and `sample`.
+
+        Args:
+            groups: Calibrate on only these groups of outputs.
+            priors: New priors for some parameters, written as in `Study`; a range may be left out.
+            discrepancy: "gp" or "none".
+        """
+        fitted, trailing = self._fitted, self._trailing
+        if groups is not None:
+            kept = variants.group_positions(fitted.data, groups)
+            fitted = variants.with_groups(fitted, kept)
+            trailing = trailing and variants.fits_of_groups(trailing, kept)
+        if priors is not None:
+            old, new = fitted.data.parameters, variants.new_parameters(fitted.data, priors)
+            fitted = variants.with_priors(fitted, new)
+            trailing = trailing and variants.recoded_fits(trailing, old, new)
+        if discrepancy is not None:
+            one_of("discrepancy", discrepancy, ["gp", "none"])
+            fitted = replace(fitted, data=replace(fitted.data, discrepancy=discrepancy))
+        return Surrogates(Study._from_data(fitted.data), fitted, 0.0, trailing)
+
+    def check(
+        self,
+        runs: Source | None = None,
+        *,
+        executor: object = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """A row for each site and calibrated component: its noise level, its leave-one-run-out
+        error, and how its fit ended. With `runs`, a second set at the same sites, also its error
+        on those and how far its hyperparameters move when fitted to them.
+        """
+        fitted = self._fitted
+        second = None if runs is None else read_second_set(fitted, runs)
+        with watched(threads, None, progress) as resources, self._lock:
+            if self._checks is None:
+                self._checks = own_checks(fitted, fitted.fits, resources)
+            if second is None:
+                return self._checks.copy()
+            sites, position, notices = second
+            announce(notices, 3)
+            engine = make_engine(resources, executor, None)
+            more = second_set_checks(fitted, fitted.fits, sites, position, engine)
+            return pd.concat([self._checks, more], axis=1)
 
     def __repr__(self) -> str:
         data, fits = self._fitted.data, self._fitted.fits

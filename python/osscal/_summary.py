@@ -1,5 +1,6 @@
 """The summary of a calibration: as text to read, and as the content of summary.json."""
 
+import html
 import math
 import platform
 import textwrap
@@ -45,6 +46,11 @@ def formatted_summary(calibration: Calibration) -> pd.DataFrame:
     return pd.DataFrame(cells, index=list(summary.index))
 
 
+def mean_and_sd(calibration: Calibration) -> "pd.Series[str]":
+    cells = formatted_summary(calibration)
+    return cells["mean"] + " ± " + cells["sd"]
+
+
 def headline(calibration: Calibration) -> str:
     data, plan = calibration.data, calibration.inference.plan
     return (
@@ -81,6 +87,13 @@ def summary_text(calibration: Calibration) -> str:
         used = f"Variance in the calibrated components: {listed(shares, 12)}"
         lines += ["", textwrap.fill(used, WIDTH)]
     return "\n".join([*lines, "", *warning_lines(calibration.notices)])
+
+
+def summary_html(calibration: Calibration) -> str:
+    items = "".join(f"<li>{html.escape(str(notice))}</li>" for notice in calibration.notices)
+    warnings = f"<p><b>Warnings</b></p><ul>{items}</ul>" if items else "<p>No warnings.</p>"
+    table = formatted_summary(calibration).to_html()
+    return f"<p>Posterior of {headline(calibration)}</p>{table}{warnings}"
 
 
 def json_ready(value: Any) -> Any:

@@ -1,7 +1,9 @@
-"""The `osscal` command. Each module here adds one subcommand with `register`."""
+"""The `osscal` command. Each module here that has a `register` adds one subcommand."""
 
 import argparse
+import importlib
 import io
+import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,9 +11,6 @@ from typing import NoReturn
 
 from .._errors import CalibrationWarning, OsscalError
 from .._version import VERSION
-from . import calibrate, info
-
-_COMMANDS = (calibrate, info)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,8 +26,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"osscal {VERSION}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in _COMMANDS:
-        command.register(commands)
+    for found in pkgutil.iter_modules(__path__):
+        module = importlib.import_module(f"{__name__}.{found.name}")
+        if hasattr(module, "register"):
+            module.register(commands)
     return parser
 
 

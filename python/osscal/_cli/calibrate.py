@@ -1,18 +1,15 @@
 """`osscal calibrate`"""
 
 import argparse
-import json
 from pathlib import Path
 
-from .._atomic import replacing_all, writable_folder
+from .._atomic import writable_folder
 from .._calibrate import calibrate
-from .._inference import SAMPLERS
+from .._inference import SAMPLERS, TREATMENTS
 from .._native import core
-from .._result import Result
 from .._study import Study
-from .._summary import json_ready, summary_record
-from .._tables import write_csv
 from . import options
+from .outputs import closing_text, write_outputs
 
 
 def register(commands: options.Commands) -> None:
@@ -24,15 +21,14 @@ def register(commands: options.Commands) -> None:
     parser.add_argument(
         "--sampler", choices=list(SAMPLERS), default="mixture", help="default: %(default)s"
     )
+    parser.add_argument(
+        "--hyperparameters",
+        choices=TREATMENTS,
+        default="auto",
+        help="fix the discrepancy's at their optimum, or integrate over them (default: %(default)s)",
+    )
+    parser.add_argument("--no-loo", action="store_true", help="stop at the posterior")
     options.add_resources(parser)
-
-
-def write_outputs(result: Result, folder: Path) -> None:
-    record = json_ready(summary_record(result._calibration))
-    with replacing_all(folder, ["summary.json", "draws.csv", "calibration.npz"]) as paths:
-        result.save(paths["calibration.npz"])
-        write_csv(result.draws, paths["draws.csv"])
-        paths["summary.json"].write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -48,11 +44,11 @@ def run(arguments: argparse.Namespace) -> None:
             draws=arguments.draws,
             chains=arguments.chains,
             sampler=arguments.sampler,
+            hyperparameters=arguments.hyperparameters,
             executor=client,
             checkpoint=folder / options.CHECKPOINT,
             threads=arguments.threads,
             memory_gb=arguments.memory_gb,
         )
-    write_outputs(result, folder)
-    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in result.seconds.items())
-    print(f"{result!r}\n\nSeconds: {stages}\nWritten to {folder}")
+        write_outputs(result, folder, loo=not arguments.no_loo, executor=client)
+    print(closing_text(result, folder, loo=not arguments.no_loo))

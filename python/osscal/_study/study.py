@@ -9,7 +9,7 @@ from typing import Any, Literal, NoReturn, Self
 
 import numpy as np
 
-from .._data import StudyData
+from .._data import StudyData, site_labels
 from .._errors import Notice
 from .._tables import Source
 from .._wording import counted, listed
@@ -117,9 +117,9 @@ class Study:
         return self._data.outputs
 
     @property
-    def sites(self) -> tuple[str, ...]:
+    def sites(self) -> tuple[int | str, ...]:
         """The keys of the tested sites: without a key column, each one's first row, from 1."""
-        return self._data.sites.keys
+        return tuple(site_labels(self._data.sites.keys))
 
     @property
     def warnings(self) -> tuple[Notice, ...]:

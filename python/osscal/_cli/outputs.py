@@ -1,0 +1,42 @@
+"""The folder that `osscal calibrate` writes, and what it prints."""
+
+import json
+from pathlib import Path
+
+from .._atomic import replacing_all
+from .._result import Result
+from .._summary import json_ready, summary_record
+from .._tables import write_csv
+from .options import CHECKPOINT
+
+_ALWAYS = ["summary.json", "draws.csv", "calibration.npz", "report.html"]
+_SOMETIMES = ["loo.csv"]
+
+
+def write_outputs(result: Result, folder: Path, *, loo: bool, executor: object = None) -> None:
+    """No file of an earlier result is touched until all of this one's are written."""
+    tables = {"draws.csv": result.draws}
+    record = summary_record(result._calibration)
+    if loo:
+        tables["loo.csv"] = result.loo(executor=executor, checkpoint=folder / CHECKPOINT)
+        record["loo"] = result.loo_summary().to_dict("index")
+    with replacing_all(folder, _ALWAYS + [name for name in _SOMETIMES if name in tables]) as paths:
+        result.report(paths["report.html"], loo=loo)
+        result.save(paths["calibration.npz"])
+        for name, table in tables.items():
+            write_csv(table, paths[name])
+        text = json.dumps(json_ready(record), indent=2)
+        paths["summary.json"].write_text(text + "\n", encoding="utf-8")
+    for name in set(_SOMETIMES) - set(tables):
+        (folder / name).unlink(missing_ok=True)  # it would describe the earlier result
+
+
+def closing_text(result: Result, folder: Path, *, loo: bool) -> str:
+    parts = [repr(result)]
+    if loo:
+        scores = result.loo_summary().rename_axis(None)
+        formats = {"rmse": "{:.4g}".format, "coverage": "{:.0%}".format}
+        table = scores.to_string(formatters=formats, max_rows=24)  # type: ignore[arg-type]
+        parts.append(f"Leave-one-out error, and the coverage of 95% intervals\n{table}")
+    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in result.seconds.items())
+    return "\n\n".join([*parts, f"Seconds: {stages}\nWritten to {folder}: open report.html"])
