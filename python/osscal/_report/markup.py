@@ -1,0 +1,74 @@
+"""Pieces of the page. Each takes plain text and escapes it; only `section` and `page` take HTML."""
+
+from collections.abc import Iterable
+from html import escape
+
+import pandas as pd
+
+from .._errors import Notice
+
+_LONGEST_OPEN_TABLE = 24
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+  max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { margin-bottom: 0 }
+h2 { margin-top: 2.4rem; border-bottom: 1px solid #ccc }
+h3 { margin: 1.8rem 0 .4rem }
+p, li, figcaption { max-width: 50rem }
+.table { overflow-x: auto; margin: .8rem 0 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
+th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e2e2e2 }
+th { border-bottom-color: #777; vertical-align: bottom }
+th:first-child, td:first-child { text-align: left; padding-left: 0 }
+figure { margin: 0 0 1rem }
+figcaption { margin-bottom: .5rem }
+img { max-width: 100%; height: auto }
+summary { cursor: pointer; color: #0072b2 }
+code { color: #555; font-size: .85em }
+.warnings { border-left: 4px solid #e69f00; background: #fdf6e7; padding: .6rem 1rem .6rem 2rem }
+.warnings li + li { margin-top: .4rem }
+@media print { figure, tr { break-inside: avoid } h2, h3 { break-after: avoid } }
+"""
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def heading(text: str) -> str:
+    return f"<h3>{escape(text)}</h3>"
+
+
+def table(cells: pd.DataFrame) -> str:
+    """The columns, not the index. A long table starts folded."""
+    head = "".join(f"<th>{escape(str(title))}</th>" for title in cells.columns)
+    rows = "\n".join(
+        "<tr>" + "".join(f"<td>{escape(str(cell))}</td>" for cell in row) + "</tr>"
+        for row in cells.to_numpy(dtype=object)
+    )
+    whole = f'<div class="table"><table><tr>{head}</tr>\n{rows}</table></div>'
+    if len(cells) <= _LONGEST_OPEN_TABLE:
+        return whole
+    return f"<details><summary>Show the table of {len(cells):,} rows</summary>{whole}</details>"
+
+
+def notices(found: Iterable[Notice]) -> str:
+    items = "".join(
+        f"<li>{escape(notice.message)} <code>{escape(notice.code)}</code></li>" for notice in found
+    )
+    return f'<ul class="warnings">{items}</ul>' if items else paragraph("No warnings.")
+
+
+def section(title: str, parts: Iterable[str]) -> str:
+    return "\n".join([f"<section><h2>{escape(title)}</h2>", *parts, "</section>"])
+
+
+def page(title: str, parts: Iterable[str]) -> str:
+    body = "\n".join(parts)
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
+        f"<body><h1>{escape(title)}</h1>\n{body}\n</body></html>\n"
+    )
