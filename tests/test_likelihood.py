@@ -107,16 +107,16 @@ def test_exact_posterior_gradient(result):
     nodes = calibration.inference.nodes
     posterior = Posterior(calibration.data.parameters, models, nodes, Resources.resolve())
     u = np.array([0.33, 0.42])
-    gradient = log_density_and_gradient(posterior, u, tangents_at(posterior, u))[1]
+    gradient = log_density_and_gradient(posterior, u, tangents_at(posterior, u[None])[0])[1]
     expected = central_differences(lambda v: result.log_posterior([1, -1] + 2 * v)[0], u)
     np.testing.assert_allclose(gradient, expected, rtol=1e-4)
 
 
 def test_mode_by_tangents_reaches_the_same_height(monkeypatch):
     study = synthetic.study(*synthetic.tables(8, 12, seed=4))
-    direct = osscal.calibrate(study, draws=400, starts=3)
+    direct = osscal.calibrate(study, draws=400, starts=3, hyperparameters="fixed")
     monkeypatch.setattr("osscal._posterior._QUICK_SECONDS", 0.0)
-    by_tangents = osscal.calibrate(study, draws=400, starts=3)
+    by_tangents = osscal.calibrate(study, draws=400, starts=3, hyperparameters="fixed")
     heights = direct.log_posterior([each.summary()["map"] for each in (direct, by_tangents)])
     assert heights[1] == pytest.approx(heights[0], abs=2e-3)
 

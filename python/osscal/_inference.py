@@ -15,7 +15,7 @@ from ._optimum import Optima
 from ._posterior import Nodes, Posterior, fixed_nodes
 from ._priors import Parameter
 from ._resources import Resources
-from ._sampling import convergence_notices, diagnose, sample_gibbs, sample_mixture
+from ._sampling import Chains, convergence_notices, diagnose, sample_gibbs, sample_mixture
 
 SAMPLERS = {"mixture": sample_mixture, "gibbs": sample_gibbs}
 TREATMENTS = ("auto", "fixed", "integrated")
@@ -75,6 +75,13 @@ class Inference:
         return self.points.reshape(-1, self.points.shape[2])
 
 
+def _mode_starts(chains: Chains, optimum: Floats) -> Floats:
+    """The highest draw, the highest that lies well away from it, and the modular optimum."""
+    points = chains.points.reshape(-1, len(optimum))[np.argsort(-chains.log_posterior.ravel())]
+    away = (np.abs(points - points[0]) > points.std(axis=0)).any(axis=1)
+    return np.unique([points[0], points[away.argmax()], optimum], axis=0)
+
+
 def infer(
     parameters: Sequence[Parameter],
     models: Sequence[ComponentModel],
@@ -97,9 +104,7 @@ def infer(
         rng=rng,
         report=resources.report,
     )
-    highest = chains.points.reshape(plan.draws, -1)[chains.log_posterior.argmax()]
-    starts = np.array([highest, optima.points[0]])
-    mode = find_mode(posterior, starts, float(chains.log_posterior.max()), frozen)
+    mode = find_mode(posterior, _mode_starts(chains, optima.points[0]))
     rhat, ess = diagnose(chains.points)
     notices = convergence_notices([parameter.name for parameter in parameters], rhat, ess)
     return Inference(

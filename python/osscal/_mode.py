@@ -14,7 +14,8 @@ from ._priors import log_prior, log_prior_gradient
 
 _STRETCH = 50.0  # the first step is a fiftieth of the range: the starts are already close
 _TOLERANCE = 1e-6
-_MOST_ROUNDS = 30
+_MOST_ROUNDS = 6
+_WORTH_A_ROUND = 5e-4  # log units
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +31,18 @@ class VarianceTangent:
         return np.asarray(self.variance * np.exp(np.minimum(change, 30.0)))
 
 
-def _tangent(posterior: Posterior, model: ComponentModel, u: Floats) -> VarianceTangent:
-    threads = posterior.resources.threads_for(model.factor_flops)
-    _, variance, _, slope = model.bank.moments(u[None], True, 0, threads, None)
-    log_slope = slope.reshape(-1, len(u)) / np.maximum(variance.T, 1e-300)
-    return VarianceTangent(u, variance[0], log_slope)
-
-
-def tangents_at(posterior: Posterior, u: Floats) -> list[VarianceTangent]:
-    return [_tangent(posterior, model, u) for model in posterior.models]
+def tangents_at(
+    posterior: Posterior, points: Floats, cache_bytes: int = 0
+) -> list[list[VarianceTangent]]:
+    """For each point, each component's tangent. The sites are factored once for all points."""
+    found: list[list[VarianceTangent]] = [[] for _ in points]
+    for model in posterior.models:
+        threads = posterior.resources.threads_for(model.factor_flops)
+        _, variances, _, slopes = model.bank.moments(points, True, cache_bytes, threads, None)
+        for own, u, variance, slope in zip(found, points, variances, slopes, strict=True):
+            log_slope = slope.reshape(-1, len(u)) / np.maximum(variance[:, None], 1e-300)
+            own.append(VarianceTangent(u, variance, log_slope))
+    return found
 
 
 def log_density_and_gradient(
@@ -75,7 +79,8 @@ def _climb(
 
     def minus(stretched: Floats) -> tuple[float, Floats]:
         u = stretched / _STRETCH
-        value, slope = log_density_and_gradient(posterior, u, tangents or tangents_at(posterior, u))
+        own = tangents or tangents_at(posterior, u[None], posterior.cache_bytes(1))[0]
+        value, slope = log_density_and_gradient(posterior, u, own)
         return -value, -slope / _STRETCH
 
     box = _STRETCH * np.clip(start[:, None] + [-reach, reach], EDGE, 1 - EDGE)
@@ -83,28 +88,44 @@ def _climb(
     return found.variables / _STRETCH, -found.value
 
 
-def find_mode(
-    posterior: Posterior, starts: Floats, first_height: float, frozen: Sequence[Floats]
-) -> Floats:
-    """`starts[0]` is the highest draw, of log density `first_height`; `frozen` is a typical v."""
+@dataclass(eq=False)
+class _Search:
+    """A trust-region climb on tangents, checked against the exact posterior where each ends."""
+
+    best: Floats
+    trial: Floats
+    height: float = -np.inf
+    promised: float = -np.inf
+    reach: float = 0.1
+    setbacks: int = 0
+    tangents: Sequence[VarianceTangent] = ()
+
+    def advance(self, posterior: Posterior, at_trial: Sequence[VarianceTangent]) -> None:
+        reached = log_density_and_gradient(posterior, self.trial, at_trial)[0]
+        if reached < (self.height + self.promised) / 2:  # v curves within this step
+            self.reach = float(np.abs(self.trial - self.best).max()) / 2
+            self.setbacks += 1
+        if reached >= self.height:
+            self.best, self.height, self.tangents = self.trial, reached, at_trial
+        self.trial, self.promised = _climb(posterior, self.best, self.tangents, self.reach)
+
+
+def find_mode(posterior: Posterior, starts: Floats) -> Floats:
+    starts = np.clip(starts, EDGE, 1 - EDGE)
     if posterior.refactors_quickly:
         return max((_climb(posterior, start, None) for start in starts), key=lambda end: end[1])[0]
 
-    # Each exact value refactors every site, so climb on tangents and check only where that ends.
-    flat = [VarianceTangent(starts[0], v[0], np.zeros((v.size, starts.shape[1]))) for v in frozen]
-    trial = max((_climb(posterior, start, flat) for start in starts), key=lambda end: end[1])[0]
-    best, height, reach = np.clip(starts[0], EDGE, 1 - EDGE), first_height, 0.1
-    tangents, promised = None, -np.inf
+    searches = live = [_Search(start, start) for start in starts]
     for turn in range(_MOST_ROUNDS):
         posterior.resources.report("Finding the mode", turn, turn + 2)
-        touching = tangents_at(posterior, trial)
-        reached = log_density_and_gradient(posterior, trial, touching)[0]
-        if reached - height < 0.5 * (promised - height):  # v curves within this step
-            reach = float(np.abs(trial - best).max()) / 2
-        if reached >= height:
-            best, height, tangents = trial, reached, touching
-        tangents = tangents or tangents_at(posterior, best)
-        trial, promised = _climb(posterior, best, tangents, reach)
-        if promised - height < 2e-4:
+        touching = tangents_at(posterior, np.array([search.trial for search in live]))
+        for search, tangents in zip(live, touching, strict=True):
+            search.advance(posterior, tangents)
+        highest = max(search.height for search in searches)
+        live = [search for search in live if search.promised > highest + _WORTH_A_ROUND]
+        if not live:
             break
-    return np.asarray(best)
+    winner = max(searches, key=lambda search: search.height)
+    if winner in live or winner.setbacks > 2:  # v shapes the peak, so tangents only creep up it
+        return _climb(posterior, winner.best, None)[0]
+    return winner.best

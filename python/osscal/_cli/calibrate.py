@@ -25,7 +25,7 @@ def register(commands: options.Commands) -> None:
         "--hyperparameters",
         choices=TREATMENTS,
         default="auto",
-        help="fix the discrepancy's at their optimum, or integrate over them (default: %(default)s)",
+        help="of the discrepancy: fixed at the optimum, or integrated (default: %(default)s)",
     )
     parser.add_argument("--no-loo", action="store_true", help="stop at the posterior")
     options.add_resources(parser)
