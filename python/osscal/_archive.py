@@ -49,7 +49,9 @@ def _rebuild(kind: Any, saved: Any, arrays: Mapping[str, Any]) -> Any:
         return tuple(_rebuild(k, item, arrays) for k, item in zip(kinds, saved, strict=True))
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints = typing.get_type_hints(kind)
-        return kind(**{key: _rebuild(hint, saved[key], arrays) for key, hint in hints.items()})
+        # A field with a default may be absent: the file was saved before it was added.
+        present = {key: hint for key, hint in hints.items() if key in saved}
+        return kind(**{key: _rebuild(hint, saved[key], arrays) for key, hint in present.items()})
     if origin is typing.Literal:
         return arguments[arguments.index(saved)]
     if kind in (int, float, str, bool):

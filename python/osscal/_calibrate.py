@@ -3,6 +3,7 @@
 import time
 
 from ._arguments import instance_of, whole_number
+from ._assessment.findings import examine
 from ._atomic import PathLike
 from ._calibration import Calibration, Seconds
 from ._errors import InputError, announce
@@ -28,9 +29,11 @@ def run_plan(
     start = time.perf_counter()
     with watched(threads, memory_gb, progress) as resources:
         inference = infer(fitted.data.parameters, surrogates._models, optima, plan, resources)
-    elapsed = time.perf_counter() - start
-    seconds = Seconds(surrogates.study._seconds, surrogates._seconds, optimum._seconds, elapsed)
-    calibration = Calibration(fitted, optima, inference, seconds)
+        sampled = time.perf_counter()
+        findings = examine(fitted, surrogates._models, optima, inference, resources)
+    elapsed = sampled - start, time.perf_counter() - sampled
+    seconds = Seconds(surrogates.study._seconds, surrogates._seconds, optimum._seconds, *elapsed)
+    calibration = Calibration(fitted, optima, inference, seconds, findings=findings)
     return Result(surrogates, calibration, threads, memory_gb)
 
 

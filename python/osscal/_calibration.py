@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from ._assessment.findings import Findings
+from ._assessment.sentences import finding_notices
 from ._data import StudyData
 from ._errors import Notice
 from ._inference import Inference
@@ -16,6 +18,7 @@ class Seconds:
     fit: float
     optimize: float
     sample: float
+    assess: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,8 @@ class Calibration:
     # None until a prediction has needed them
     trailing: tuple[SiteFits, ...] | None = None
     predictive: Predictive | None = None
+    # None in a file saved without them; a result then works them out when first needed
+    findings: Findings | None = None
 
     @property
     def data(self) -> StudyData:
@@ -34,4 +39,5 @@ class Calibration:
 
     @property
     def notices(self) -> tuple[Notice, ...]:
-        return self.inference.notices + self.fitted.notices + self.data.notices
+        found = () if self.findings is None else finding_notices(self.data, self.findings)
+        return self.inference.notices + found + self.fitted.notices + self.data.notices

@@ -1,5 +1,6 @@
 """The result that users hold: a thin front over an immutable calibration."""
 
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -12,6 +13,9 @@ from numpy.typing import ArrayLike
 from ._archive import load_calibration, save_calibration
 from ._arguments import point_rows, positive_number, whole_number
 from ._arrays import Floats
+from ._assessment.assessment import Assessment
+from ._assessment.findings import Findings, examine
+from ._assessment.followup import default_runs, follow_up_frame
 from ._atomic import PathLike
 from ._calibration import Calibration
 from ._errors import InputError, Notice
@@ -44,6 +48,7 @@ class Result:
         self._threads, self._memory_gb = threads, memory_gb
         self._resources = Resources.resolve(threads, memory_gb)
         self._predictor = Predictor(surrogates, calibration)
+        self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Result, (self._surrogates, self._calibration, self._threads, self._memory_gb)
@@ -53,6 +58,17 @@ class Result:
         """With the work that predictions have added since sampling."""
         trailing, predictive = self._surrogates._trailing, self._predictor.prepared
         return replace(self._sampled, trailing=trailing, predictive=predictive)
+
+    def _findings(self, progress: bool | None = None) -> Findings:
+        with self._lock:
+            whole = self._sampled
+            if whole.findings is not None:
+                return whole.findings
+            with watched(self._threads, self._memory_gb, progress) as resources:
+                models = self._surrogates._models
+                findings = examine(whole.fitted, models, whole.optima, whole.inference, resources)
+            self._sampled = replace(whole, findings=findings)
+            return findings
 
     @contextmanager
     def _engine(
@@ -81,11 +97,12 @@ class Result:
     @property
     def warnings(self) -> tuple[Notice, ...]:
         """What to know before trusting the answer: each has a `code` and a `message`."""
+        self._findings()
         return self._sampled.notices
 
     @property
     def seconds(self) -> dict[str, float]:
-        """The wall time of `read`, `fit`, `optimize` and `sample`."""
+        """The wall time of `read`, `fit`, `optimize`, `sample` and `assess`."""
         return asdict(self._sampled.seconds)
 
     def summary(self) -> pd.DataFrame:
@@ -188,6 +205,29 @@ class Result:
         """For each output of `loo(**options)`: `tests`, `rmse`, and 95% `coverage`."""
         return loo_scores(self.loo(**options))
 
+    def assess(self, *, loo: bool = True, progress: bool | None = None) -> Assessment:
+        """How far to trust the answer, in words and in tables.
+
+        It says what was learned, what drives the outputs, whether the groups agree, which tests
+        are suspect, and whether more runs would help. `loo=False` skips the suspect tests, the
+        only part that needs `loo()`.
+        """
+        findings = self._findings(progress)
+        residuals = self.loo(progress=progress) if loo else None
+        return Assessment(self._sampled.data, findings, self._sampled.notices, residuals)
+
+    def follow_up(self, *, runs: int | None = None, seed: int = 0) -> pd.DataFrame:
+        """A design of more runs where the posterior lies: `run`, the site, inputs and parameters.
+
+        Args:
+            runs: At each site. By default three for each parameter, and at least ten.
+        """
+        data = self._sampled.data
+        count = default_runs(len(data.parameters)) if runs is None else runs
+        rng = np.random.default_rng([whole_number("seed", seed, 0), 4])
+        draws = self._sampled.inference.pooled
+        return follow_up_frame(data, draws, whole_number("runs", count, 1), rng)
+
     def report(self, path: PathLike, *, loo: bool = True, progress: bool | None = None) -> None:
         """Write one self-contained page. With `loo=False` it stops at the posterior."""
         from ._report import write_report  # loads Matplotlib
@@ -205,10 +245,10 @@ class Result:
         save_calibration(self._calibration, path)
 
     def __repr__(self) -> str:
-        return summary_text(self._sampled)
+        return summary_text(self._sampled, self.assess(loo=False))
 
     def _repr_html_(self) -> str:
-        return summary_html(self._sampled)
+        return summary_html(self._sampled, self.assess(loo=False))
 
 
 def _as_rows(points: Any, names: list[str]) -> Floats:

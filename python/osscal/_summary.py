@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from ._assessment.assessment import Assessment
+from ._assessment.sentences import WIDTH, bullets
 from ._calibration import Calibration
 from ._errors import Notice
 from ._frames import explained_variance, summary_frame
 from ._native import ISA
 from ._version import VERSION
 from ._wording import counted, listed
-
-WIDTH = 100
 
 
 def to_precision(value: float, sd: float) -> str:
@@ -61,10 +61,13 @@ def headline(calibration: Calibration) -> str:
     )
 
 
-def bullets(lines: Iterable[str]) -> list[str]:
-    return [
-        textwrap.fill(line, WIDTH, initial_indent="- ", subsequent_indent="  ") for line in lines
-    ]
+def _overviews(assessment: Assessment) -> list[str]:
+    return [section.sentences[0] for section in assessment.sections]
+
+
+def _html_list(title: str, items: Iterable[object]) -> str:
+    listing = "".join(f"<li>{html.escape(str(item))}</li>" for item in items)
+    return f"<p><b>{title}</b></p><ul>{listing}</ul>" if listing else f"<p>No {title.lower()}.</p>"
 
 
 def warning_lines(notices: Iterable[Notice]) -> list[str]:
@@ -72,7 +75,7 @@ def warning_lines(notices: Iterable[Notice]) -> list[str]:
     return ["Warnings", *found] if found else ["No warnings."]
 
 
-def summary_text(calibration: Calibration) -> str:
+def summary_text(calibration: Calibration, assessment: Assessment) -> str:
     lines = [
         f"Posterior of {headline(calibration)}",
         "",
@@ -86,14 +89,15 @@ def summary_text(calibration: Calibration) -> str:
     if shares:
         used = f"Variance in the calibrated components: {listed(shares, 12)}"
         lines += ["", textwrap.fill(used, WIDTH)]
-    return "\n".join([*lines, "", *warning_lines(calibration.notices)])
+    lines += ["", "Findings", *bullets(_overviews(assessment))]
+    return "\n".join([*lines, "", *warning_lines(assessment.warnings)])
 
 
-def summary_html(calibration: Calibration) -> str:
-    items = "".join(f"<li>{html.escape(str(notice))}</li>" for notice in calibration.notices)
-    warnings = f"<p><b>Warnings</b></p><ul>{items}</ul>" if items else "<p>No warnings.</p>"
+def summary_html(calibration: Calibration, assessment: Assessment) -> str:
+    findings = _html_list("Findings", _overviews(assessment))
+    warnings = _html_list("Warnings", assessment.warnings)
     table = formatted_summary(calibration).to_html()
-    return f"<p>Posterior of {headline(calibration)}</p>{table}{warnings}"
+    return f"<p>Posterior of {headline(calibration)}</p>{table}{findings}{warnings}"
 
 
 def json_ready(value: Any) -> Any:
@@ -106,7 +110,7 @@ def json_ready(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def summary_record(calibration: Calibration) -> dict[str, Any]:
+def summary_record(calibration: Calibration, assessment: Assessment) -> dict[str, Any]:
     data = calibration.data
     return {
         "parameters": summary_frame(calibration).to_dict("index"),
@@ -121,7 +125,9 @@ def summary_record(calibration: Calibration) -> dict[str, Any]:
             },
         },
         "seconds": asdict(calibration.seconds),
-        "warnings": [asdict(notice) for notice in calibration.notices],
+        "warnings": [asdict(notice) for notice in assessment.warnings],
+        "suspect_sites": assessment.suspect_sites,
+        "assessment": assessment._record(),
         **asdict(calibration.inference.plan),
         "instruction_set": ISA,
         "versions": {

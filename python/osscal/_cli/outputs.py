@@ -5,20 +5,23 @@ from pathlib import Path
 
 from .._atomic import replacing_all
 from .._result import Result
-from .._summary import json_ready, summary_record
+from .._summary import json_ready, summary_record, summary_text
 from .._tables import write_csv
 from .options import CHECKPOINT
 
 _ALWAYS = ["summary.json", "draws.csv", "calibration.npz", "report.html"]
-_SOMETIMES = ["loo.csv"]
+_SOMETIMES = ["loo.csv", "followup.csv"]
 
 
 def write_outputs(result: Result, folder: Path, *, loo: bool, executor: object = None) -> None:
     """No file of an earlier result is touched until all of this one's are written."""
     tables = {"draws.csv": result.draws}
-    record = summary_record(result._calibration)
     if loo:
         tables["loo.csv"] = result.loo(executor=executor, checkpoint=folder / CHECKPOINT)
+    if result._findings().share.matters:
+        tables["followup.csv"] = result.follow_up(seed=result._sampled.inference.plan.seed)
+    record = summary_record(result._calibration, result.assess(loo=loo))
+    if loo:
         record["loo"] = result.loo_summary().to_dict("index")
     with replacing_all(folder, _ALWAYS + [name for name in _SOMETIMES if name in tables]) as paths:
         result.report(paths["report.html"], loo=loo)
@@ -32,11 +35,13 @@ def write_outputs(result: Result, folder: Path, *, loo: bool, executor: object =
 
 
 def closing_text(result: Result, folder: Path, *, loo: bool) -> str:
-    parts = [repr(result)]
+    parts = [summary_text(result._sampled, result.assess(loo=loo))]
     if loo:
         scores = result.loo_summary().rename_axis(None)
         formats = {"rmse": "{:.4g}".format, "coverage": "{:.0%}".format}
         table = scores.to_string(formatters=formats, max_rows=24)  # type: ignore[arg-type]
         parts.append(f"Leave-one-out error, and the coverage of 95% intervals\n{table}")
+    if result._findings().share.matters:
+        parts.append(f"A design for more runs is in {folder / 'followup.csv'}")
     stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in result.seconds.items())
     return "\n\n".join([*parts, f"Seconds: {stages}\nWritten to {folder}: open report.html"])
