@@ -1,7 +1,9 @@
 """Calibrate simulators against physical tests with on-site surrogates."""
 
 from ._calibrate import calibrate, sample
+from ._campaign import simulate
 from ._comparison import Comparison, compare
+from ._design import design
 from ._errors import CalibrationWarning, InputError, Notice, NumericalError, OsscalError
 from ._gp import GP
 from ._result import Result, load
@@ -25,8 +27,10 @@ __all__ = [
     "Surrogates",
     "calibrate",
     "compare",
+    "design",
     "fit",
     "load",
     "optimize",
     "sample",
+    "simulate",
 ]

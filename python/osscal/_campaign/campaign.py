@@ -1,0 +1,230 @@
+"""A campaign: what is still to run, in which order, and when to give up."""
+
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arguments import positive_number, whole_number
+from .._arrays import Ints
+from .._atomic import PathLike
+from .._errors import InputError, Notice, OsscalError, announce
+from .._executors import as_executor, run_jobs
+from .._progress import progress_bars
+from .._run_tables import Columns, StudySource, planned_data, read_design
+from .._tables import Source
+from .._wording import counted
+from .commands import Command, checked_command
+from .functions import Function, checked_function
+from .outcomes import Batch, Outcome, attempt
+from .resume import resumed
+from .runs_file import opened
+
+Simulator = Callable[..., Any] | str | Sequence[str | PathLike]
+TRIAL_RUNS = 10
+VECTORIZED_BATCH = 1000
+
+
+def simulate(
+    study: StudySource,
+    design: Source,
+    simulator: Simulator,
+    *,
+    out: PathLike | None = None,
+    vectorized: bool = False,
+    batch: int | None = None,
+    timeout: float | None = None,
+    retry: bool = False,
+    executor: object = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Run a design. Gives its columns, the outputs and `failure`: the `runs` of a `Study`.
+
+    A run that raises, times out or gives NaN is recorded with its reason, and the rest go on.
+
+    Args:
+        study: A `Study`, or the path of a study file, whose runs need not exist yet.
+        design: A table from `osscal.design`, or its path.
+        simulator: A function that takes inputs and parameters as keyword arguments and returns
+            the outputs, by name or in order. Or its name, as "module:function" or
+            "file.py:function". Or a command, as a list of arguments with `{name}` for each value,
+            that prints the outputs on its last line.
+        out: A CSV file that gets each run as it finishes. Runs already there are not made again,
+            and are returned with the new ones.
+        vectorized: The function takes and returns arrays, with an entry for each run.
+        batch: Runs in one job: by default 1, or 1,000 if vectorized.
+        timeout: Seconds after which a call is stopped.
+        retry: Make again the design's runs that `out` records as failed.
+        executor: A `concurrent.futures.Executor` or a Dask client to make the runs on.
+    """
+    summary = run_campaign(
+        study, design, simulator, out, vectorized, batch, timeout, retry, executor, progress
+    )
+    announce(summary.notices, 3)
+    return summary.runs
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    runs: pd.DataFrame
+    made: int  # by this call
+    notices: list[Notice]
+
+
+def _job(simulator: Function | Command, batch: Batch) -> Outcome:
+    at_once = isinstance(simulator, Function) and simulator.vectorized
+    return attempt(simulator.ready(), batch, simulator.columns.outputs, at_once)
+
+
+@dataclass(frozen=True)
+class _Runner:
+    simulator: Function | Command
+    batch: int
+    executor: Executor | None
+
+    def outcomes(
+        self, values: Batch, batches: list[Ints]
+    ) -> Generator[tuple[int, Outcome], None, None]:
+        jobs = ((self.simulator, {n: v[rows] for n, v in values.items()}) for rows in batches)
+        if self.executor is None:
+            yield from enumerate(_job(*job) for job in jobs)
+        else:
+            yield from run_jobs(self.executor, _job, jobs)
+
+    def batches(self, rows: Ints) -> list[Ints]:
+        return [rows[start : start + self.batch] for start in range(0, len(rows), self.batch)]
+
+    def still_works(self, earlier: pd.DataFrame | None) -> bool:
+        """Tells a simulator that has broken from a campaign with only hard runs left."""
+        columns = self.simulator.columns
+        good = None if earlier is None else earlier[earlier[columns.failure] == ""]
+        if good is None or good.empty:
+            return False
+        control = self.outcomes(_arrays(good[columns.design]), [np.array([0])])
+        return not any(outcome.reasons[0] for _, outcome in control)
+
+    def finished(
+        self, values: Batch, earlier: pd.DataFrame | None
+    ) -> Generator[tuple[Ints, Outcome], None, None]:
+        """Failures are held back until every output has had a value, so that a simulator that
+        does not work at all leaves no record, and the same call succeeds once it is mended.
+        """
+        rows = np.arange(len(values[self.simulator.columns.run]))
+        # Steps of the golden ratio spread the trial over the sites: one bad site must not end it.
+        steps = np.arange(TRIAL_RUNS) * (np.sqrt(5) - 1) / 2 % 1
+        trial = np.unique((steps * len(rows)).astype(int)) if len(rows) > TRIAL_RUNS else rows
+        batches = self.batches(trial)
+        awaited = set(range(len(batches)))
+        batches += self.batches(np.setdiff1d(rows, trial))
+        held: list[tuple[Ints, Outcome]] = []
+        seen = np.zeros(len(self.simulator.columns.outputs), dtype=bool)
+        with closing(self.outcomes(values, batches)) as outcomes:
+            for position, outcome in outcomes:
+                held.append((batches[position], outcome))
+                awaited.discard(position)
+                seen |= np.isfinite(outcome.y).any(axis=0)
+                if not seen.all() and not awaited:
+                    if not self.still_works(earlier):
+                        reasons = [reason for _, each in held for reason in each.reasons]
+                        raise OsscalError(
+                            f"the first {counted(len(reasons), 'run')} all failed, so none was "
+                            f"kept: {_commonest(reasons)}; mend the simulator and start again"
+                        )
+                    seen[:] = True
+                if seen.all():
+                    yield from held
+                    held = []
+
+
+def _arrays(frame: pd.DataFrame) -> Batch:
+    return {str(name): column.to_numpy() for name, column in frame.items()}
+
+
+def _commonest(reasons: Sequence[str]) -> str:
+    return "; ".join(f"{count:,} × {text}" for text, count in Counter(reasons).most_common(3))
+
+
+def _checked_runner(
+    simulator: Simulator,
+    columns: Columns,
+    vectorized: bool,
+    batch: int | None,
+    timeout: float | None,
+    executor: object,
+) -> _Runner:
+    timeout = None if timeout is None else positive_number("timeout", timeout)
+    default = VECTORIZED_BATCH if vectorized else 1
+    batch = default if batch is None else whole_number("batch", batch, 1)
+    pool = None if executor is None else as_executor(executor)
+    if isinstance(simulator, str) or callable(simulator):
+        return _Runner(checked_function(simulator, columns, vectorized, timeout), batch, pool)
+    if not isinstance(simulator, Sequence):
+        raise InputError(
+            "simulator must be a function, its name, or a command as a list of arguments, "
+            f"not {type(simulator).__name__}"
+        )
+    if vectorized:
+        raise InputError("a command makes one run at a time; leave out vectorized")
+    return _Runner(checked_command(simulator, columns, timeout, pool is not None), batch, pool)
+
+
+def run_campaign(
+    study: StudySource,
+    design: Source,
+    simulator: Simulator,
+    out: PathLike | None,
+    vectorized: bool,
+    batch: int | None,
+    timeout: float | None,
+    retry: bool,
+    executor: object,
+    progress: bool | None,
+) -> Summary:
+    data = planned_data(study)
+    columns = Columns.of(data)
+    runner = _checked_runner(simulator, columns, vectorized, batch, timeout, executor)
+    table, planned = read_design(data, design, data.sites)
+    with opened(out, data) as file, progress_bars(progress) as report:
+        earlier, notices = resumed(file, planned, columns, retry) if file else (None, [])
+        done = [] if earlier is None else earlier[columns.run]
+        pending = planned[~planned[columns.run].isin(done)].reset_index(drop=True)
+        values, order = _arrays(pending), list(done)
+        y, reasons = np.empty((len(pending), len(columns.outputs))), np.empty(len(pending), object)
+        report("Simulating", len(planned) - len(pending), len(planned))
+        with closing(runner.finished(values, earlier)) as finished:
+            for rows, outcome in finished:
+                y[rows], reasons[rows] = outcome.y, outcome.reasons
+                if file:
+                    file.append(_records(values, rows, outcome))
+                order += values[columns.run][rows].tolist()
+                count = len(planned) - len(pending) + len(order) - len(done)
+                report("Simulating", count, len(planned))
+        results = pd.DataFrame(y, columns=list(columns.outputs))
+        made = pd.concat([pending, results, pd.Series(list(reasons), name=columns.failure)], axis=1)
+        parts = [part for part in (earlier, made) if part is not None and len(part)]
+        runs = pd.concat(parts).sort_values(columns.run)
+        if file:
+            if order != sorted(order):
+                file.rewrite(runs)
+            file.drop_plan()
+    notices = [*table.notices, *notices, *_failure_notices(runs, columns)]
+    return Summary(columns.for_users(runs), len(pending), notices)
+
+
+def _records(values: Batch, rows: Ints, outcome: Outcome) -> Iterator[Sequence[Any]]:
+    design = (column[rows].tolist() for column in values.values())
+    return zip(*design, *outcome.y.T.tolist(), outcome.reasons, strict=True)
+
+
+def _failure_notices(runs: pd.DataFrame, columns: Columns) -> Iterator[Notice]:
+    if reasons := [reason for reason in runs[columns.failure] if reason]:
+        yield Notice(
+            "runs_failed",
+            f"{counted(len(reasons), 'run')} of {len(runs):,} failed: {_commonest(reasons)}. "
+            f"The column {columns.failure!r} gives each one's reason.",
+        )

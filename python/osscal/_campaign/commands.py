@@ -1,0 +1,84 @@
+"""A simulator that is an external command, whose arguments carry the values."""
+
+import json
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from .._arrays import Floats
+from .._errors import InputError
+from .._run_tables import Columns
+from .._tables import suggestion
+from .._tables.cells import number
+from .._wording import counted
+from .outcomes import Batch, RunFailure, output_rows
+from .processes import last_line_of
+
+_BRACES = re.compile(r"\{(\{\w+\})\}|\{([^{}]+)\}")  # {{literal}} or {placeholder}
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@dataclass(frozen=True)
+class Command:
+    template: tuple[str, ...]
+    columns: Columns
+    timeout: float | None
+    folder: str  # where the campaign started, which a worker may lack
+    one_thread: bool  # an executor already runs a job on each core
+
+    def ready(self) -> Callable[[Batch], Floats]:
+        return self._call
+
+    def _call(self, batch: Batch) -> Floats:
+        def filled(match: re.Match[str]) -> str:
+            return _spelled(batch[match[2]].item()) if match[2] in batch else match[1] or match[0]
+
+        arguments = [_BRACES.sub(filled, each) for each in self.template]
+        limits = dict.fromkeys(_THREAD_LIMITS, "1") if self.one_thread else {}
+        environment = os.environ if "OMP_NUM_THREADS" in os.environ else limits | dict(os.environ)
+        folder = self.folder if os.path.isdir(self.folder) else None
+        line = last_line_of(arguments, folder, environment, self.timeout)
+        return output_rows(_parsed(line, len(self.columns.outputs)), self.columns, 1)
+
+
+def _spelled(value: object) -> str:
+    """Every digit, and a whole number as one, which suits a reader of either kind."""
+    return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _parsed(line: str, count: int) -> object:
+    try:
+        values = json.loads(line)
+    except ValueError:
+        values = None
+    if isinstance(values, dict | list):
+        return values
+    numbers = [number(cell) for cell in re.split(r"\s*,\s*|\s+", line)]
+    if not line or None in numbers or len(numbers) != count:
+        raise RunFailure(
+            f"the last line printed must be {counted(count, 'number')} or a JSON object, "
+            f"and was {line[:120]!r}"
+        )
+    return numbers
+
+
+def checked_command(
+    arguments: Sequence[object], columns: Columns, timeout: float | None, one_thread: bool
+) -> Command:
+    if not arguments or not all(isinstance(a, str | os.PathLike | int | float) for a in arguments):
+        raise InputError(f"a command is a list of a program and its arguments, not {arguments!r}")
+    template = tuple(map(str, arguments))
+    used = [match[2] for each in template for match in _BRACES.finditer(each) if match[2]]
+    for name in used:
+        if name not in columns.design and name.isidentifier():
+            raise InputError(
+                f"the command's {{{name}}} is not a column of the design: "
+                f"{suggestion(name, columns.design)} For the text itself, write {{{{{name}}}}}"
+            )
+    for name in columns.parameters:
+        if name not in used and columns.run not in used:
+            raise InputError(f"the command never gets the parameter {name!r}; add {{{name}}} to it")
+    if os.name == "nt" and template[0].lower().endswith((".bat", ".cmd")):
+        raise InputError(f"{template[0]} would pass the values to a shell; name the program itself")
+    return Command(template, columns, timeout, os.getcwd(), one_thread)

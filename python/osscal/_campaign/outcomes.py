@@ -1,0 +1,113 @@
+"""What a call of the simulator gave: outputs, or the reason that it failed."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from .._arrays import Floats
+from .._run_tables import Columns
+from .._tables import Request
+from .._wording import counted, listed
+
+Batch = dict[str, NDArray[Any]]  # the design's columns, for some of its runs
+_LONGEST_REASON = 300
+
+
+class RunFailure(Exception):
+    """Its message is the reason, as it is recorded."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    y: Floats  # (runs, K), NaN where there is no value
+    reasons: list[str]  # "" for a run that gave every output
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        return cls(np.vstack([p.y for p in parts]), [each for p in parts for each in p.reasons])
+
+
+def reason_of(error: BaseException) -> str:
+    """One short line."""
+    text = str(error) if isinstance(error, RunFailure) else f"{type(error).__name__}: {error}"
+    printable = "".join(each if each.isprintable() else " " for each in text[:2000])
+    return " ".join(printable.split()).removesuffix(":")[:_LONGEST_REASON]
+
+
+def attempt(
+    call: Callable[[Batch], Floats], batch: Batch, outputs: tuple[str, ...], at_once: bool
+) -> Outcome:
+    """A call of several runs that fails is halved, until each failure has its own run."""
+    size = len(next(iter(batch.values())))
+    if at_once or size == 1:
+        try:
+            return _judged(call(batch), outputs)
+        except (Exception, SystemExit) as error:
+            if size == 1:
+                return Outcome(np.full((1, len(outputs)), np.nan), [reason_of(error)])
+    halves = (slice(size // 2), slice(size // 2, size))
+    parts = ({name: values[half] for name, values in batch.items()} for half in halves)
+    return Outcome.joined([attempt(call, part, outputs, at_once) for part in parts])
+
+
+def _judged(y: Floats, outputs: tuple[str, ...]) -> Outcome:
+    bad, reasons = ~np.isfinite(y), [""] * len(y)
+    for row in np.flatnonzero(bad.any(axis=1)):
+        kind = "NaN" if np.isnan(y[row]).any() else "infinity"
+        names = listed((outputs[k] for k in np.flatnonzero(bad[row])), 3)
+        reasons[row] = f"gave {kind} for {'every output' if bad[row].all() else names}"
+    return Outcome(np.where(bad, np.nan, y), reasons)
+
+
+def output_rows(value: Any, columns: Columns, size: int) -> Floats:
+    """(size, K), from outputs given by name or in the study's order."""
+    outputs = columns.outputs
+    if isinstance(value, pd.Series) and pd.api.types.is_integer_dtype(value.index):
+        value = value.to_numpy()
+    if isinstance(value, Mapping | pd.DataFrame | pd.Series):
+        parts = _by_name(dict(value.items()), columns)
+    elif hasattr(value, "_asdict"):
+        parts = _by_name(value._asdict(), columns)
+    elif value is None:
+        raise RunFailure(f"returned None in place of {listed(outputs, 3)}")
+    elif isinstance(value, tuple | list) and len(value) == len(outputs):
+        parts = list(value)
+    else:
+        array = np.asarray(value)
+        is_flat = array.ndim < 2 and 1 in (size, len(outputs)) and array.size == size * len(outputs)
+        if not is_flat and array.shape != (size, len(outputs)):
+            raise RunFailure(
+                f"gave values of shape {array.shape} for {counted(size, 'run')} of "
+                f"{counted(len(outputs), 'output')} ({listed(outputs, 3)})"
+            )
+        parts = list(array.reshape(size, -1).T)
+    return np.column_stack([_numbers(*each, size) for each in zip(outputs, parts, strict=True)])
+
+
+def _by_name(values: dict[Any, Any], columns: Columns) -> list[Any]:
+    """The study's own names, or else those that it would find in a table."""
+    if all(name in values for name in columns.outputs):
+        return [values[name] for name in columns.outputs]
+    names, parts = [str(name) for name in values], list(values.values())
+    found = Request(columns.outputs, rename=columns.rename).candidates(names)
+    for name in columns.outputs:
+        if len(found.get(name, ())) != 1:
+            raise RunFailure(f"gave no output {name!r}, only {listed(map(repr, names)) or 'none'}")
+    return [parts[found[name][0]] for name in columns.outputs]
+
+
+def _numbers(name: str, values: Any, size: int) -> Floats:
+    if np.iscomplexobj(values):
+        raise RunFailure(f"gave a complex number for {name!r}")
+    try:
+        numbers: Floats = np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan).ravel()
+    except (TypeError, ValueError):
+        raise RunFailure(f"gave {values!r} for {name!r}, which is not a number") from None
+    if len(numbers) != size:
+        found = counted(len(numbers), "value")
+        raise RunFailure(f"gave {found} of {name!r} for {counted(size, 'run')}")
+    return numbers

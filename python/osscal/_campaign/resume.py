@@ -1,0 +1,45 @@
+"""Going on from the runs in a file, provided that the design still agrees with them."""
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, Notice
+from .._run_tables import Columns
+from .runs_file import RunsFile
+
+_ROUNDING = 1e-12  # of a column's size: what a trip through a spreadsheet does to a number
+
+
+def resumed(
+    file: RunsFile, design: pd.DataFrame, columns: Columns, retry: bool
+) -> tuple[pd.DataFrame | None, list[Notice]]:
+    """The runs that need not be made again. Ids that only one side has are no conflict."""
+    earlier, notices = file.recover()
+    if earlier is not None:
+        for known in (earlier, file.load_plan()):
+            if known is not None and (change := _first_change(known, design, columns.run)):
+                raise InputError(
+                    f"the design is not the one that {file.path} was started with: {change}; go "
+                    "on with that design, give new runs new ids, or write to another file"
+                )
+        again = (earlier[columns.failure] != "") & earlier[columns.run].isin(design[columns.run])
+        if retry and again.any():
+            earlier = earlier[~again]
+            file.rewrite(earlier)
+    file.save_plan(design)
+    return earlier, notices
+
+
+def _first_change(known: pd.DataFrame, design: pd.DataFrame, run: str) -> str | None:
+    position = pd.Index(known[run]).get_indexer(pd.Index(design[run]))
+    before, after = known.iloc[position[position >= 0]], design[position >= 0]
+    for name in design.columns if len(after) else ():
+        old, new = before[name].to_numpy(), after[name].to_numpy()
+        if old.dtype.kind == new.dtype.kind == "f":
+            differs = np.abs(old - new) > _ROUNDING * np.abs(old).max()
+        else:  # keys are numbers in one table and text in another if only one has a word
+            differs = old.astype(str) != new.astype(str)
+        if differs.any():
+            row = differs.argmax()
+            return f"run {after[run].iloc[row]} had {name} = {old[row]} and now has {new[row]}"
+    return None

@@ -1,0 +1,131 @@
+"""The CSV file to which a campaign appends its runs, a line each, as they finish."""
+
+import csv
+import os
+import re
+import time
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._atomic import PathLike, replacing, writable_folder
+from .._data import StudyData
+from .._errors import InputError, Notice
+from .._run_tables import Columns, read_runs
+from .._tables.cells import escape_formula
+from .._wording import listed
+from .lock import exclusively
+
+_NOT_APPENDABLE = (".gz", ".bz2", ".xz", ".zip", ".xlsx", ".xls", ".parquet")
+_SECONDS_BETWEEN_SYNCS = 1.0
+
+
+@lru_cache(maxsize=4096)
+def _text_cell(text: str) -> str:
+    text = escape_formula(text)
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;|"#%\t]', text) else text
+
+
+def _lines(rows: Iterable[Sequence[Any]]) -> Iterator[bytes]:
+    """As `write_csv` would, which is a hundred times slower for a single row."""
+    for row in rows:
+        cells = (_text_cell(c) if isinstance(c, str) else repr(c) if c == c else "NA" for c in row)
+        yield (",".join(cells) + "\n").encode()
+
+
+class RunsFile:
+    """The reason for failure comes last, so a line that a kill cut short is never misread."""
+
+    def __init__(self, path: Path, data: StudyData) -> None:
+        self.path, self._data, self._columns = path, data, Columns.of(data)
+        self._header = [" ".join(self._columns.header(n).split()) for n in self._columns.runs]
+        self._plan = path.with_name(f".{path.name}.plan.npz")
+        self._synced = time.monotonic()
+
+    def recover(self) -> tuple[pd.DataFrame | None, list[Notice]]:
+        """The runs so far, after removing a last line that has no end."""
+        if not self.path.exists() or not self.path.stat().st_size:
+            return None, []
+        notices = []
+        with self.path.open("rb+") as file:
+            self._refuse_foreign(file.readline(1 << 20))
+            start = end = file.tell()
+            end += sum(len(line) for line in file if line.endswith(b"\n"))
+            if end < file.tell():
+                file.truncate(end)
+                message = f"{self.path}: 1 line at its end was cut short, and was removed."
+                notices.append(Notice("torn_line", message))
+        if end == start:
+            self.path.unlink()
+            return None, notices
+        return read_runs(self._data, self.path), notices
+
+    def _refuse_foreign(self, line: bytes) -> None:
+        text = line.decode("utf-8-sig", "replace").splitlines()[:1]
+        if next(csv.reader(each[:100_000] for each in text), []) != [
+            escape_formula(name) for name in self._header
+        ]:
+            raise InputError(
+                f"{self.path} exists, and its columns are not this campaign's "
+                f"({listed(self._header, 8)}); write to another file"
+            )
+
+    def append(self, rows: Iterable[Sequence[Any]]) -> None:
+        if not self.path.exists() or not self.path.stat().st_size:
+            self._replace(rows)
+            return
+        with self.path.open("ab") as file:
+            file.write(b"".join(_lines(rows)))
+            if time.monotonic() > self._synced + _SECONDS_BETWEEN_SYNCS:
+                file.flush()
+                os.fsync(file.fileno())
+                self._synced = time.monotonic()
+
+    def rewrite(self, runs: pd.DataFrame) -> None:
+        self._replace(runs.itertuples(index=False, name=None))
+
+    def _replace(self, rows: Iterable[Sequence[Any]]) -> None:
+        with replacing(self.path) as partial, partial.open("wb") as file:
+            file.writelines(_lines([self._header]))
+            file.writelines(_lines(rows))
+
+    def save_plan(self, design: pd.DataFrame) -> None:
+        """While a campaign is unfinished, its design is kept to compare with on resuming."""
+        arrays = [
+            column.to_numpy(dtype=None if column.dtype.kind in "if" else str)
+            for _, column in design.items()
+        ]
+        with replacing(self._plan) as partial:
+            np.savez(partial, *arrays)
+
+    def load_plan(self) -> pd.DataFrame | None:
+        try:
+            with self._plan.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+                return pd.DataFrame(dict(zip(self._columns.design, saved.values(), strict=True)))
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None  # the finished runs are still compared
+
+    def drop_plan(self) -> None:
+        self._plan.unlink(missing_ok=True)
+
+
+@contextmanager
+def opened(out: PathLike | None, data: StudyData) -> Iterator[RunsFile | None]:
+    if out is None:
+        yield None
+        return
+    path = Path(out).expanduser().resolve()
+    if path.is_dir() or path.suffix.lower() in _NOT_APPENDABLE:
+        raise InputError(f"runs cannot be added to {out} as they finish; name a .csv file")
+    for text in (*data.sites.keys, *(text for each in data.inputs for text in each.categories)):
+        if "\n" in text or "\r" in text:
+            raise InputError(f"the site key or category {text!r} has a line break; remove it")
+    writable_folder(path.parent)
+    with exclusively(path):
+        yield RunsFile(path, data)

@@ -1,0 +1,141 @@
+"""Studies of the seal: one of synthetic tests, and one of the published honeycomb tests."""
+
+import io
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+
+import numpy as np
+import pandas as pd
+
+from ..._arguments import whole_number
+from ..._atomic import PathLike, replacing, writable_folder
+from ..._campaign import run_campaign
+from ..._design import design
+from ..._errors import InputError
+from ..._hypercube import maximin_hypercube
+from ..._study import Study
+from ..._tables import write_csv
+from ._dynamics import coefficients
+
+TRUTH: Mapping[str, float] = MappingProxyType({"ns": 0.06, "ms": -0.06, "nr": 0.03, "mr": -0.17})
+SYNTHETIC_TESTS, SYNTHETIC_RUNS, HONEYCOMB_RUNS = 30, 60, 1000
+_BIAS, _NOISE = 0.05, 0.02  # shares of each output's sd over the tests
+_RIG = {"Temp": 20.0, "viscosity": 1.9e-5, "zeta": 1.0, "Cin": 0.45, "Cout": 0.35}
+_RIG |= {"D": 220.0, "L": 65.0, "Cd": 2.5}
+
+_SYNTHETIC = f"""\
+# SYNTHETIC tests: the seal model at {", ".join(f"{n} = {v}" for n, v in TRUTH.items())},
+# plus a smooth bias and noise. For a study of your own, replace the tables and the names.
+field = "field.csv"  # a row for each physical test
+runs = "runs.csv"    # a row for each simulator run: `osscal design`, then `osscal simulate`
+site = "test"        # the key that the two tables share
+inputs = ["Speed", "Pin", "Pout", "Swirl", "Temp", "viscosity", "zeta", "Cin", "Cout", "D", "L", "Cd"]
+"""  # noqa: E501
+_HONEYCOMB = """\
+# Honeycomb seal tests published by Jiangeng Huang (github.com/jhuang672/multioss),
+# with runs of the open model osscal.examples.seal in place of the paper's ISOTSEAL.
+field = "field.csv"
+runs = "runs.csv"
+site = "observation"
+inputs = [
+  "Speed", "Pin", "Pout", "Temp", "Swirl", "viscosity", "gamma", "zeta",
+  "Cin", "Cout", "D", "L", "Cd",
+]
+"""
+_SECTIONS = """
+[parameters]  # ranges, each with a Beta(2, 2) prior
+ns = [0.0028, 0.1]
+ms = [-0.15, 0.0]
+nr = [0.0021, 0.0746]
+mr = [-0.2956, 0.0]
+
+[outputs]  # groups of correlated outputs
+direct_stiffness = ["Kxx_2", "Kxx_5", "Kxx_9", "Kxx_11"]
+cross_stiffness = ["k_xy_2", "k_xy_5", "k_xy_9", "k_xy_11"]
+direct_damping = ["Cxx_2", "Cxx_5", "Cxx_9", "Cxx_11"]
+cross_damping = ["c_xy_2", "c_xy_5", "c_xy_9", "c_xy_11"]
+"""
+
+
+def build_study(
+    folder: PathLike,
+    *,
+    field: PathLike | None = None,
+    runs: int | None = None,
+    seed: int = 0,
+    executor: object = None,
+    progress: bool | None = None,
+) -> Study:
+    """Design and simulate a study of the seal, ready for `osscal.calibrate`.
+
+    Leaves `study.toml`, `field.csv`, `design.csv` and `runs.csv` in the folder. It goes on from an
+    interrupted call, and overwrites nothing else.
+
+    Args:
+        field: The path of the published honeycomb tests. Without it, the tests are synthetic: the
+            model at `TRUTH`, with a bias and noise.
+        runs: At each site: by default 1,000, or 60 for the synthetic tests.
+        executor: A `concurrent.futures.Executor` or a Dask client to make the runs on.
+    """
+    rng = np.random.default_rng([whole_number("seed", seed, 0), 4])
+    text = (_SYNTHETIC if field is None else _HONEYCOMB) + _SECTIONS
+    tests = _synthetic_tests(rng) if field is None else Path(field).expanduser()
+    study = Study(**(tomllib.loads(text) | {"field": tests, "runs": None}))
+    if runs is None:
+        runs = SYNTHETIC_RUNS if field is None else HONEYCOMB_RUNS
+    planned = design(study, runs=runs, seed=seed, progress=progress)
+    home = writable_folder(Path(folder).expanduser())
+    files = {
+        "field.csv": tests.read_bytes() if isinstance(tests, Path) else _csv(tests),
+        "design.csv": _csv(planned),
+        "study.toml": text.encode(),
+    }
+    _place(home, files)
+    run_campaign(
+        study, planned, coefficients, home / "runs.csv", True, None, None, False, executor, progress
+    )
+    return Study.from_toml(home / "study.toml")
+
+
+def _csv(frame: pd.DataFrame) -> bytes:
+    text = io.StringIO()
+    write_csv(frame, text)
+    return text.getvalue().encode()
+
+
+def _place(folder: Path, files: dict[str, bytes]) -> None:
+    missing = [name for name in files if not (folder / name).exists()]
+    foreign = [n for n in files if n not in missing and (folder / n).read_bytes() != files[n]]
+    if "study.toml" in missing and (folder / "runs.csv").exists():
+        foreign.append("runs.csv")
+    if foreign:
+        raise InputError(
+            f"{folder / foreign[0]} is not what the example would write with these options, and "
+            "is left as it is; choose another folder"
+        )
+    for name in missing:
+        with replacing(folder / name) as partial:
+            partial.write_bytes(files[name])
+
+
+def _synthetic_tests(rng: np.random.Generator) -> pd.DataFrame:
+    x = maximin_hypercube(SYNTHETIC_TESTS, np.empty((0, 4)), rng)
+    supply = (40 + 110 * x[:, 1]).round(1)
+    settings = {
+        "Speed": (6000 + 10000 * x[:, 0]).round(-1),
+        "Pin": supply,
+        "Pout": (supply * (0.45 + 0.35 * x[:, 2])).round(1),
+        "Swirl": (-0.5 + 1.5 * x[:, 3]).round(2),
+    }
+    tests = pd.DataFrame({"test": np.arange(1, len(x) + 1), **settings, **_RIG})
+    exact = coefficients(**settings, **_RIG, **TRUTH, steps=24)
+    waves: dict[str, np.ndarray] = {}
+    for name, values in exact.items():
+        # The frequencies of one coefficient share a bias: a slow wave across the settings.
+        wave = np.sqrt(2) * np.sin(x @ rng.normal(0, 1.5, 4) + rng.uniform(0, 2 * np.pi))
+        bias = waves.setdefault(name.rpartition("_")[0], wave)
+        error = values.std() * (_BIAS * bias + _NOISE * rng.standard_normal(len(x)))
+        tests[name] = [float(f"{value:.5g}") for value in values + error]
+    return tests
