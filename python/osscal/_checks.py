@@ -29,12 +29,11 @@ def own_checks(fitted: Fitted, fits: Sequence[SiteFits], resources: Resources) -
         scale, _, loo_rmse = bank.summaries(True, resources.threads, counter).T
         done += len(each.sites)
         *theta, nugget = each.hyperparameters.T
+        runs = np.array([len(rows) for rows in successful_runs(data.sites, basis)])
         columns = {
             "site": np.array(site_labels(data.sites.keys))[each.sites],
             "component": component_name(data, each.component),
-            "runs": np.array([len(rows) for rows in successful_runs(data.sites, basis)])[
-                each.sites
-            ],
+            "runs": runs[each.sites],
             "noise_sd": np.sqrt(scale * nugget),
             "loo_rmse": loo_rmse,
             "log_likelihood": each.log_likelihood,
@@ -46,6 +45,17 @@ def own_checks(fitted: Fitted, fits: Sequence[SiteFits], resources: Resources) -
         lengthscales = {f"theta[{p.name}]": t for p, t in zip(data.parameters, theta, strict=True)}
         tables.append(pd.DataFrame(columns | lengthscales))
     return pd.concat(tables, ignore_index=True)
+
+
+def check_summary(checks: pd.DataFrame) -> pd.DataFrame:
+    """A row for each component: medians over its sites, and counts of the doubtful fits."""
+    groups = checks.groupby("component", sort=False)
+    wanted = ("noise_sd", "loo_rmse", "test_rmse", "test_coverage", "theta_change")
+    table = groups[[name for name in wanted if name in checks]].median()
+    table.insert(0, "sites", groups.size())
+    table["not_converged"] = groups.size() - groups["converged"].sum()
+    table["on_bound"] = groups["on_bound"].sum()
+    return table
 
 
 def read_second_set(fitted: Fitted, runs: Source) -> tuple[Sites, Ints, tuple[Notice, ...]]:
@@ -103,5 +113,5 @@ def second_set_checks(
             )
             change = np.exp(np.abs(np.log(again.hyperparameters[i] / old))[:-1].max())
             best = again.log_likelihood[i]
-            row[1:] = rmse, coverage, change, best - at_old if best > at_old else 0.0
+            row[1:] = rmse, coverage, change, np.maximum(best - at_old, 0.0)
     return pd.DataFrame(table, columns=_SECOND_SET).astype({"test_runs": int})

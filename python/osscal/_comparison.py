@@ -1,6 +1,8 @@
 """The paper's comparisons: levels of pooling, priors, and the model with no discrepancy."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import copy
+import html
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -10,13 +12,16 @@ from ._arguments import instance_of, one_of, whole_number
 from ._atomic import PathLike
 from ._calibrate import run_plan
 from ._data import Group
-from ._errors import InputError
+from ._errors import InputError, Notice, announce
+from ._fitting import Engine
 from ._inference import SamplingPlan
 from ._result import Result
 from ._stages import Surrogates, fit, optimize
 from ._study import Study
-from ._summary import mean_and_sd
+from ._summary import WIDTH, mean_and_sd, warning_lines
+from ._surrogates import SiteFits
 from ._variants import with_outputs
+from ._wording import listed
 
 LEVELS = ("groups", "outputs")
 PRIORS = ("regular", "weak", "prescient", "uniform")
@@ -27,15 +32,29 @@ class Comparison:
     """Results side by side, under their labels. `osscal.compare` makes the paper's sets."""
 
     def __init__(self, results: Mapping[str, Result]) -> None:
-        if not results:
-            raise InputError("a comparison needs at least one result")
+        if not isinstance(results, Mapping) or not results:
+            raise InputError("a comparison needs at least one result, as {label: result}")
         for label, result in results.items():
             instance_of(f"result {label!r}", result, Result, "osscal.calibrate")
-        self._results = dict(results)
+        self._results = {str(label): result for label, result in results.items()}
 
     @property
     def results(self) -> Mapping[str, Result]:
         return MappingProxyType(self._results)
+
+    @property
+    def warnings(self) -> tuple[Notice, ...]:
+        """Those of every analysis. One that the first analysis lacks names where it arose."""
+        common = next(iter(self._results.values())).warnings
+        labels: dict[Notice, list[str]] = {}
+        for label, result in self._results.items():
+            for notice in result.warnings:
+                if notice not in common:
+                    labels.setdefault(notice, []).append(label)
+        return common + tuple(
+            Notice(notice.code, f"In {listed(where)}: {notice.message}")
+            for notice, where in labels.items()
+        )
 
     def summary(self) -> pd.DataFrame:
         """Each result's `summary()`, indexed by analysis and parameter."""
@@ -49,13 +68,33 @@ class Comparison:
 
     def _means(self) -> pd.DataFrame:
         rows = {label: mean_and_sd(result._sampled) for label, result in self._results.items()}
-        return pd.DataFrame(rows).T
+        return pd.DataFrame(rows).T.fillna("-")
 
     def __repr__(self) -> str:
-        return f"Posterior mean ± sd\n{self._means().to_string()}"
+        table = self._means().to_string(line_width=WIDTH)
+        return "\n".join(["Posterior mean ± sd", table, "", *warning_lines(self.warnings)])
 
     def _repr_html_(self) -> str:
-        return f"<p>Posterior mean ± sd</p>{self._means().to_html()}"
+        notes = "".join(f"<p>Warning: {html.escape(str(each))}</p>" for each in self.warnings)
+        return f"<p>Posterior mean ± sd</p>{self._means().to_html()}{notes}"
+
+
+class _Borrowed(Surrogates):
+    """A variant whose trailing components, when a prediction needs them, are its source's."""
+
+    def __init__(self, source: Surrogates, **changes: Any) -> None:
+        own = source.variant(**changes)
+        super().__init__(own.study, own._fitted, own._seconds, own._trailing)
+        self._source, self._changes = source, changes
+
+    def _trailing_fits(self, engine: Engine) -> tuple[SiteFits, ...]:
+        with self._lock:
+            if self._trailing is None and any(
+                basis.calibrated < len(basis.shares) for basis in self._fitted.bases
+            ):
+                self._source._trailing_fits(engine)
+                self._trailing = self._source.variant(**self._changes)._trailing
+            return super()._trailing_fits(engine)
 
 
 def _named_prior(name: str, result: Result) -> dict[str, object]:
@@ -83,10 +122,37 @@ def _outputs_alone(
         for column in group.columns:
             name = data.outputs[column]
             if len(group.columns) == 1:
-                yield name, surrogates.variant(groups=[group.name])
+                yield name, _Borrowed(surrogates, groups=[group.name])
             else:
                 alone = with_outputs(data, [Group(name, (column,))])
                 yield name, fit(Study._from_data(alone), **options)
+
+
+def _variants(
+    result: Result,
+    levels: list[str],
+    priors: Mapping[str, str | Mapping[str, object]],
+    no_discrepancy: bool,
+) -> dict[str, Surrogates]:
+    """Those that need no new fit, so that a mistake in any is found before the long work."""
+    base = result.surrogates
+    groups = base._fitted.data.groups if "groups" in levels else ()
+    found: dict[str, Surrogates] = {
+        f"group {group.name}": _Borrowed(base, groups=[group.name]) for group in groups
+    }
+    for label, prior in priors.items():
+        specification = _named_prior(prior, result) if isinstance(prior, str) else prior
+        found[f"prior {label}"] = _Borrowed(base, priors=copy.deepcopy(specification))
+    if no_discrepancy:
+        found["no discrepancy"] = _Borrowed(base, discrepancy="none")
+    return found
+
+
+def _model_key(surrogates: Surrogates) -> Hashable:
+    """Analyses of one study that share this are the same, as are a lone output and its group."""
+    data = surrogates._fitted.data
+    sizes = tuple(len(group.columns) for group in data.groups)
+    return data.parameters, data.outputs, sizes, data.discrepancy
 
 
 def compare(
@@ -126,16 +192,7 @@ def compare(
         )
     count = len(whole.optima.start) if starts is None else whole_number("starts", starts, 1)
 
-    variants: dict[str, Surrogates] = {}
-    if "groups" in wanted:
-        variants |= {f"group {g.name}": base.variant(groups=[g.name]) for g in whole.data.groups}
-    for label, prior in given.items():
-        specification = _named_prior(prior, result) if isinstance(prior, str) else prior
-        variants[f"prior {label}"] = base.variant(priors=specification)
-    if no_discrepancy:
-        variants["no discrepancy"] = base.variant(discrepancy="none")
-    if not variants and not wanted:
-        raise InputError("nothing to compare: ask for levels, priors or no discrepancy")
+    variants = _variants(result, wanted, given, no_discrepancy)
     threads = result._threads
     if "outputs" in wanted:
         options = {
@@ -145,15 +202,21 @@ def compare(
             "progress": progress,
         }
         variants |= {f"output {name}": own for name, own in _outputs_alone(base, options)}
+    if not variants:
+        raise InputError("nothing to compare: ask for levels, priors or no discrepancy")
 
     results = {JOINT: result}
+    as_given = plan == whole.inference.plan and count == len(whole.optima.start)
+    done = {_model_key(base): result} if as_given else {}
+    base._release()  # one analysis at a time holds factors
     for label, own in variants.items():
-        if own._fingerprint == base._fingerprint and plan == whole.inference.plan:
-            results[label] = result
-        else:
+        if (key := _model_key(own)) not in done:
             optimum = optimize(
                 own, starts=count, seed=plan.seed, threads=threads, progress=progress
             )
-            results[label] = run_plan(own, optimum, plan, threads, result._memory_gb, progress)
-        own._release()
-    return Comparison(results)
+            done[key] = run_plan(own, optimum, plan, threads, result._memory_gb, progress)
+            own._release()
+        results[label] = done[key]
+    comparison = Comparison(results)
+    announce((notice for notice in comparison.warnings if notice not in result.warnings), 3)
+    return comparison

@@ -3,22 +3,40 @@
 from typing import TYPE_CHECKING
 
 from .._atomic import PathLike, replacing
-from .._summary import formatted_summary, headline
-from . import markup
+from .._progress import progress_bars
+from .._summary import headline
+from . import markup, sections
 
 if TYPE_CHECKING:
     from .._result import Result
 
 
-def write_report(result: "Result", path: PathLike, *, loo: bool, progress: bool | None) -> None:
-    answer = formatted_summary(result._sampled).reset_index(names="parameter")
-    parts = [
-        markup.paragraph(f"{headline(result._sampled)}."),
-        markup.section("The parameters", [markup.table(answer)]),
-        markup.section("Warnings", [markup.notices(result.warnings)]),
-    ]
+def _page(result: "Result", loo: bool, progress: bool | None) -> str:
+    # The long work comes first, under its own bars; the figures then find it done.
+    assessment = result.assess(loo=loo, progress=progress)
+    result.surrogates.check(threads=result._threads, progress=progress)
     if loo:
-        scores = result.loo_summary(progress=progress).reset_index()
-        parts.append(markup.section("Leave-one-out", [markup.table(scores)]))
+        result.loo(bias=False, progress=progress)
+    contents = {
+        "The parameters": sections.answer(result),
+        "Warnings": [markup.notices(assessment.warnings)],
+        "How far to trust it": sections.trust(assessment),
+        "What the tests say": sections.posterior(result),
+        "How well it predicts": sections.predictions(result) if loo else None,
+        "The outputs": sections.outputs(result) if len(result.study.outputs) > 1 else None,
+        "Checks of the computation": sections.computation(result),
+        "The study": sections.settings(result),
+    }
+    parts = [markup.paragraph(f"{headline(result._sampled)}.")]
+    with progress_bars(progress) as report:
+        for done, (title, content) in enumerate(contents.items()):
+            report("Drawing the report", done, len(contents))
+            if content is not None:
+                parts.append(markup.section(title, content))
+    return markup.page("Calibration report", parts)
+
+
+def write_report(result: "Result", path: PathLike, *, loo: bool, progress: bool | None) -> None:
     with replacing(path) as partial:
-        partial.write_text(markup.page("Calibration report", parts), encoding="utf-8")
+        partial.touch()  # an unwritable place fails before the work
+        partial.write_text(_page(result, loo, progress), encoding="utf-8")

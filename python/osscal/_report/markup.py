@@ -1,11 +1,14 @@
 """Pieces of the page. Each takes plain text and escapes it; only `section` and `page` take HTML."""
 
-from collections.abc import Iterable
+import base64
+from collections.abc import Iterable, Mapping
 from html import escape
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from .._errors import Notice
+from ..plots._canvas import png
 
 _LONGEST_OPEN_TABLE = 24
 
@@ -15,14 +18,13 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
 h1 { margin-bottom: 0 }
 h2 { margin-top: 2.4rem; border-bottom: 1px solid #ccc }
 h3 { margin: 1.8rem 0 .4rem }
-p, li, figcaption { max-width: 50rem }
+p, li { max-width: 50rem }
 .table { overflow-x: auto; margin: .8rem 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e2e2e2 }
 th { border-bottom-color: #777; vertical-align: bottom }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
 figure { margin: 0 0 1rem }
-figcaption { margin-bottom: .5rem }
 img { max-width: 100%; height: auto }
 summary { cursor: pointer; color: #0072b2 }
 code { color: #555; font-size: .85em }
@@ -53,6 +55,15 @@ def table(cells: pd.DataFrame) -> str:
     return f"<details><summary>Show the table of {len(cells):,} rows</summary>{whole}</details>"
 
 
+def figure(drawn: Figure, title: str, caption: str) -> str:
+    image = base64.b64encode(png(drawn)).decode()
+    width = round(96 * drawn.get_figwidth())  # an inch is 96 CSS pixels
+    return (
+        f"<figure>{heading(title)}<p>{escape(caption)}</p>"
+        f'<img alt="{escape(title)}" width="{width}" src="data:image/png;base64,{image}"></figure>'
+    )
+
+
 def notices(found: Iterable[Notice]) -> str:
     items = "".join(
         f"<li>{escape(notice.message)} <code>{escape(notice.code)}</code></li>" for notice in found
@@ -72,3 +83,8 @@ def page(title: str, parts: Iterable[str]) -> str:
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
         f"<body><h1>{escape(title)}</h1>\n{body}\n</body></html>\n"
     )
+
+
+def facts(entries: Mapping[str, str]) -> str:
+    items = (f"<li><b>{escape(name)}:</b> {escape(text)}</li>" for name, text in entries.items())
+    return f"<ul>{''.join(items)}</ul>"

@@ -1,0 +1,19 @@
+"""Figures of a result or a comparison. Each is a Matplotlib `Figure` that pyplot does not hold."""
+
+from ._comparisons import contours, intervals, loo_errors
+from ._fits import correlations, scree, surrogates
+from ._posterior import pairs, traces
+from ._predictions import discrepancy, predictions
+
+__all__ = [
+    "contours",
+    "correlations",
+    "discrepancy",
+    "intervals",
+    "loo_errors",
+    "pairs",
+    "predictions",
+    "scree",
+    "surrogates",
+    "traces",
+]

@@ -1,0 +1,175 @@
+"""Figures, panels, legends and colours.
+
+Panels are placed by arithmetic, in inches. Matplotlib's layout engines measure every tick of every
+panel, which takes several times as long as drawing them.
+"""
+
+import io
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from .._arguments import instance_of, one_of
+from .._arrays import Floats, Ints
+from .._calibration import Calibration
+from .._errors import InputError
+from .._result import Result
+from ._text import SIZE, ShortTicks, fitted, plain, width_of
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness
+BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
+PALETTE = (BLUE, ORANGE, GREEN, RED, "#cc79a7", "#56b4e9")
+GREY = "#999999"
+DOTS: dict[str, Any] = {"linestyle": "none", "marker": "o", "markeredgewidth": 0}
+ROW = 0.22  # inches for a labelled row
+_LEGEND_ROW = 0.22
+
+Legend = Mapping[str, Mapping[str, Any]]  # the properties of a line, under each label
+
+
+class _NotebookFigure(Figure):
+    """A notebook shows a plain Figure only after pyplot has started its backend."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def png(figure: Figure, dpi: int = 120) -> bytes:
+    buffer = io.BytesIO()
+    # The figure's own box, whatever the user's settings say about cropping
+    figure.savefig(
+        buffer, format="png", dpi=dpi, bbox_inches=figure.bbox_inches, metadata={"Software": None}
+    )
+    return buffer.getvalue()
+
+
+class Sheet:
+    """A figure with a grid of places for panels, under an optional title and legend."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        panel: tuple[float, float],
+        *,
+        gap: tuple[float, float] = (0.8, 0.8),
+        left: float = 0.95,
+        bottom: float = 0.7,
+        right: float = 0.35,
+        top: float = 0.2,
+        legend: Legend | None = None,
+        title: str = "",
+    ) -> None:
+        """`shape` is (rows, columns); `panel` and `gap` are (across, down)."""
+        rows, columns = shape
+        labels = [fitted(label, 3.2) for label in legend or ()]
+        entry = width_of(labels) + 0.6
+        width = left + columns * panel[0] + (columns - 1) * gap[0] + right
+        width = max(width, entry + 0.2, width_of([title]) + 0.2)
+        across = max(1, min(len(labels), int(width / entry)))
+        title_height = 0.3 * bool(title)
+        top += title_height + _LEGEND_ROW * math.ceil(len(labels) / across) + 0.1 * bool(labels)
+        height = top + rows * panel[1] + (rows - 1) * gap[1] + bottom
+        self.figure = _NotebookFigure(figsize=(width, height), layout="none")
+        FigureCanvasAgg(self.figure)
+        self._size, self._panel, self._gap = (width, height), panel, gap
+        self._left, self._top = left, top
+        if title:
+            self.figure.text(0.5, 1 - 0.1 / height, title, ha="center", va="top", **plain(title))
+        if legend:
+            self._add_legend(legend.values(), labels, across, 1 - title_height / height)
+
+    def _add_legend(
+        self, styles: Iterable[Mapping[str, Any]], labels: list[str], across: int, top: float
+    ) -> None:
+        # Labels are set afterwards, since a legend hides those that start with an underscore.
+        box = self.figure.legend(
+            [Line2D([], [], **style) for style in styles],
+            ["-"] * len(labels),
+            loc="upper center",
+            bbox_to_anchor=(0.5, top),
+            ncols=across,
+            frameon=False,
+            fontsize=SIZE,
+            columnspacing=1.2,
+        )
+        for text, label in zip(box.get_texts(), labels, strict=True):
+            text.set(text=label, **plain(label))
+
+    def panel(self, row: int, column: int, *, ticks: int = 4) -> Axes:
+        (width, height), (across, down) = self._size, self._panel
+        x = self._left + column * (across + self._gap[0])
+        y = height - self._top - row * (down + self._gap[1]) - down
+        axes = self.figure.add_axes((x / width, y / height, across / width, down / height))
+        axes.tick_params(labelsize=SIZE - 1, length=2.5, pad=2)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(ticker.MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10]))
+            axis.set_major_formatter(ShortTicks())
+            axis.get_offset_text().set_fontsize(SIZE - 2)
+        for spine in axes.spines.values():
+            spine.set(color=GREY, linewidth=0.6)
+        return axes
+
+    def label(self, axes: Axes, *, x: str = "", y: str = "", title: str = "") -> None:
+        across, down = self._panel[0] + self._gap[0] / 3, self._panel[1] + self._gap[1] / 3
+        if x := fitted(x, across, 2):
+            axes.set_xlabel(x, **plain(x))
+        if y := fitted(y, down, 2):
+            axes.set_ylabel(y, **plain(y))
+        if title := fitted(title, across, 2):
+            axes.set_title(title, y=1, pad=4, **plain(title))
+
+
+def grid_shape(count: int, most_columns: int) -> tuple[int, int]:
+    """As few rows as will do, evenly filled."""
+    rows = math.ceil(count / most_columns)
+    return rows, math.ceil(count / rows)
+
+
+def name_ticks(
+    axes: Axes, which: Literal["x", "y"], at: Iterable[float], labels: Sequence[str], **style: Any
+) -> None:
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    axis.set_ticks(list(at), labels, **(plain(*labels) | style))
+
+
+def name_rows(axes: Axes, labels: Sequence[str], *, shown: bool = True) -> None:
+    """Row i lies at y = i, from the top."""
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+    name_ticks(axes, "y", range(len(labels) * shown), labels if shown else [])
+    axes.hlines(
+        range(len(labels)), 0, 1, "#eeeeee", transform=axes.get_yaxis_transform(), zorder=0, lw=0.8
+    )
+
+
+def padded(values: Floats, share: float = 0.06) -> tuple[float, float]:
+    """Limits around the finite values, apart even if there is only one value or none."""
+    finite = values[np.isfinite(values)]
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+    margin = max(share * (high - low), 1e-9 * abs(low)) if high > low else 0.05 * abs(low) or 1.0
+    return low - margin, high + margin
+
+
+def evenly(count: int, most: int) -> Ints:
+    """Up to `most` positions among `count`, from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
+
+
+def chosen(kind: str, wanted: Iterable[str] | None, names: Sequence[str]) -> list[str]:
+    if wanted is None:
+        return list(names)
+    asked = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted))
+    if not asked:
+        raise InputError(f"{kind} is empty; name at least one")
+    return [one_of(f"each of {kind}", name, names) for name in asked]
+
+
+def calibration_of(result: Result) -> Calibration:
+    instance_of("result", result, Result, "osscal.calibrate or osscal.load")
+    return result._sampled

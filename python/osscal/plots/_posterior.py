@@ -1,0 +1,126 @@
+"""The draws of one result."""
+
+from collections.abc import Iterable
+from itertools import product
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._arrays import Floats
+from .._priors import Parameter
+from .._result import Result
+from ._canvas import (
+    BLUE,
+    DOTS,
+    GREY,
+    ORANGE,
+    PALETTE,
+    Legend,
+    Sheet,
+    calibration_of,
+    chosen,
+    evenly,
+    grid_shape,
+    padded,
+)
+
+_PRIOR: dict[str, Any] = {"color": "#555555", "linestyle": "--", "linewidth": 1}
+_START = DOTS | {"color": ORANGE, "markersize": 5}
+_BEST: dict[str, Any] = {"color": "black", "linestyle": "none", "marker": "+", "markersize": 9}
+
+
+def matrix_sheet(count: int, legend: Legend, *, both_sides: bool) -> Sheet:
+    side = 3.6 if count == 1 else float(np.clip(7.5 / count, 1.05, 2.3))
+    return Sheet(
+        (count, count),
+        (side * (1.5 if count == 1 else 1), side),
+        gap=(0.12, 0.12),
+        left=1.05,
+        bottom=0.95,
+        right=0.7 if both_sides else 0.3,
+        top=0.5 if both_sides else 0.1,
+        legend=legend,
+    )
+
+
+def matrix_panel(sheet: Sheet, names: list[str], row: int, column: int) -> Axes:
+    """Only the panels at an edge have ticks: those above the diagonal, at the top and right."""
+    axes, last = sheet.panel(row, column, ticks=4 if len(names) < 7 else 3), len(names) - 1
+    upper = column > row
+    if upper:
+        axes.xaxis.tick_top()
+        axes.yaxis.tick_right()
+    if row != (0 if upper else last):
+        axes.xaxis.set_visible(False)
+    elif last:
+        axes.tick_params(axis="x", labelrotation=45)
+    if row == column or column != (last if upper else 0):
+        axes.set_yticks([])
+    x = names[column] if row == last else ""
+    sheet.label(axes, x=x, y=names[row] if column == 0 and last else "")
+    return axes
+
+
+def _marginal(axes: Axes, parameter: Parameter, draws: Floats) -> None:
+    limits = padded(draws)
+    span = max(limits[0], parameter.low), min(limits[1], parameter.high)
+    density, edges = np.histogram(draws, 30, span, density=True)
+    axes.stairs(density, edges, fill=True, color=BLUE, alpha=0.55)
+    grid = np.linspace(*span, 102)[1:-1]
+    prior = np.exp(parameter.log_density((grid - parameter.low) / parameter.width))
+    axes.plot(grid, prior / parameter.width, **_PRIOR)
+    axes.set(xlim=limits, ylim=(0, 1.1 * density.max()))
+
+
+def pairs(result: Result, *, parameters: Iterable[str] | None = None) -> Figure:
+    """Posterior draws below the diagonal, and where each start of the optimiser ended above it.
+
+    The diagonal has each parameter's posterior and prior. The panels above it span the prior.
+    """
+    by_name = {each.name: each for each in calibration_of(result).data.parameters}
+    names = chosen("parameters", parameters, list(by_name))
+    draws, ends = result.draws[names].to_numpy(), result.optimum.starts[names].to_numpy()
+    shown = draws[evenly(len(draws), 2000 if len(names) < 7 else 600)]
+    faint = 0.3 if len(shown) > 1000 else 0.6
+    ranges = [padded(np.array([by_name[name].low, by_name[name].high])) for name in names]
+    legend = {"posterior": DOTS | {"color": BLUE}, "prior": _PRIOR}
+    legend |= {"optimum": _START, "best optimum": _BEST}
+    sheet = matrix_sheet(len(names), legend, both_sides=len(names) > 1)
+    for row, column in product(range(len(names)), repeat=2):
+        axes = matrix_panel(sheet, names, row, column)
+        x, y = ends[:, column], ends[:, row]
+        if row == column:
+            _marginal(axes, by_name[names[row]], draws[:, row])
+            if len(names) > 1:
+                continue
+            y = np.full(len(x), 0.03 * axes.get_ylim()[1])
+            axes.set_xlim(padded(np.append(draws, x)))
+        elif row > column:
+            axes.plot(shown[:, column], shown[:, row], color=BLUE, ms=2.5, alpha=faint, **DOTS)
+            axes.set(xlim=padded(draws[:, column]), ylim=padded(draws[:, row]))
+        else:
+            axes.set(xlim=ranges[column], ylim=ranges[row], facecolor="#f7f7f7")
+        if row <= column:
+            axes.plot(x, y, alpha=0.7, **_START)
+        axes.plot(x[0], y[0], **_BEST)
+    return sheet.figure
+
+
+def traces(result: Result, *, parameters: Iterable[str] | None = None) -> Figure:
+    """Each chain's draws in order, for each parameter and the log posterior."""
+    chains, length = calibration_of(result).inference.log_posterior.shape
+    names = [*chosen("parameters", parameters, result.study.parameters), "lp"]
+    colours = [*PALETTE, "black", GREY]
+    legend = {f"chain {i}": {"color": colours[i]} for i in range(chains) if chains <= len(colours)}
+    rows, columns = grid_shape(len(names), 3)
+    sheet = Sheet((rows, columns), (2.4, 1.1), gap=(0.7, 0.65), left=0.75, top=0.4, legend=legend)
+    draws, shown = result.draws, evenly(length, 400)
+    for place, name in enumerate(names):
+        axes = sheet.panel(*divmod(place, columns))
+        for chain, values in enumerate(draws[name].to_numpy().reshape(chains, length)):
+            axes.plot(shown, values[shown], color=colours[chain % len(colours)], lw=0.5, alpha=0.7)
+        x = "draw" if place + columns >= len(names) else ""
+        sheet.label(axes, x=x, title="log posterior" if name == "lp" else name)
+    return sheet.figure

@@ -1,0 +1,155 @@
+"""Leave-one-out predictions set against the tests."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._data import Input, StudyData, site_labels
+from .._prediction.frames import column_names
+from .._result import Result
+from ._canvas import (
+    BLUE,
+    DOTS,
+    GREY,
+    ORANGE,
+    Sheet,
+    calibration_of,
+    chosen,
+    evenly,
+    grid_shape,
+    name_ticks,
+    padded,
+)
+from ._text import SIZE, fitted
+
+_MOST_PANELS = 16
+_MOST_CATEGORIES = 8
+_ALONE: dict[str, Any] = {
+    "color": ORANGE,
+    "linestyle": "none",
+    "marker": "x",
+    "markeredgewidth": 0.8,
+}
+_CORRECTED = DOTS | {"color": BLUE}
+
+
+def _left_out(result: Result, basis: bool) -> pd.DataFrame:
+    """`Result.loo`, with the simulator's own prediction as `alone`."""
+    return result.loo(basis=basis).assign(alone=result.loo(basis=basis, bias=False)["mean"])
+
+
+def _marker_size(points: int) -> float:
+    return 4.5 if points < 60 else 2.8
+
+
+def predictions(
+    result: Result, *, outputs: Iterable[str] | None = None, basis: bool = False
+) -> Figure:
+    """Predicted against observed, with and without bias correction, each site left out in turn.
+
+    Args:
+        outputs: By default all, or 16 evenly spaced ones if there are more.
+        basis: Show components, such as "stiffness.1", not outputs.
+    """
+    data = calibration_of(result).data
+    every = column_names(data, basis)
+    names, title = chosen("outputs", outputs, every), ""
+    if outputs is None and len(every) > _MOST_PANELS:
+        names = [every[i] for i in evenly(len(every), _MOST_PANELS)]
+        title = f"{len(names)} of {len(every)} {'components' if basis else 'outputs'}"
+    corrected = "bias-corrected" if data.discrepancy == "gp" else "simulator"
+    legend = {"simulator alone": _ALONE} if data.discrepancy == "gp" else {}
+    legend |= {f"{corrected}, with 95% interval": _CORRECTED}
+    rows, columns = grid_shape(len(names), 4)
+    side = min(6.6 / columns, 3.0)
+    sheet = Sheet(
+        (rows, columns), (side, side), gap=(0.62, 0.68), top=0.4, legend=legend, title=title
+    )
+    table = _left_out(result, basis)
+    for place, name in enumerate(names):
+        row, column = divmod(place, columns)
+        axes, own = sheet.panel(row, column), table[table["output"] == name]
+        observed, mean, alone, sd = own[["observed", "mean", "alone", "sd"]].to_numpy().T
+        limits, size = padded(np.concatenate([observed, mean, alone])), _marker_size(len(own))
+        axes.plot(limits, limits, color="black", lw=0.7, zorder=4)
+        if data.discrepancy == "gp":
+            axes.plot(observed, alone, ms=size, alpha=0.8, **_ALONE)
+        faint = 0.8 if len(own) < 60 else 0.3
+        axes.vlines(observed, mean - 1.96 * sd, mean + 1.96 * sd, BLUE, lw=0.6, alpha=faint)
+        axes.plot(observed, mean, ms=size, alpha=0.8, zorder=3, **_CORRECTED)
+        axes.set(xlim=limits, ylim=limits)
+        if not np.isfinite(mean).any():
+            axes.text(0.05, 0.88, "no prediction", transform=axes.transAxes, fontsize=SIZE)
+        x = "observed" if place + columns >= len(names) else ""
+        sheet.label(axes, x=x, y="" if column else "predicted", title=name)
+    return sheet.figure
+
+
+def _most_biased(data: StudyData, table: pd.DataFrame, basis: bool, most: int) -> list[str]:
+    """One output a group: that whose test − simulator is largest beside its predictive sd."""
+    by_output = ((table["observed"] - table["alone"]) / table["sd"]).abs().groupby(table["output"])
+    names = column_names(data, basis)
+    sizes = by_output.mean().reindex(names).fillna(0.0)
+    groups = [i for i, group in enumerate(data.groups) for _ in group.columns]
+    leaders = sizes[sizes.groupby(np.array(groups)).idxmax()].nlargest(most)
+    return [name for name in names if name in leaders.index]
+
+
+def _name_categories(axes: Axes, categories: tuple[str, ...], inches: float) -> None:
+    named = evenly(len(categories), _MOST_CATEGORIES)
+    crowded = len(named) > 3
+    labels = [fitted(categories[i], 0.55 if crowded else inches / len(named)) for i in named]
+    name_ticks(axes, "x", named, labels, fontsize=SIZE - 2, rotation=60 * crowded)
+    axes.set_xlim(-0.5, len(categories) - 0.5)
+
+
+def discrepancy(
+    result: Result, *, outputs: Iterable[str] | None = None, basis: bool = False
+) -> Figure:
+    """Test minus calibrated simulator against each input, with the bias that other sites predict.
+
+    Where no input varies, it is drawn against the site.
+
+    Args:
+        outputs: By default the most biased one of each group, for as many groups as fit a page.
+        basis: Show components, not outputs.
+    """
+    data = calibration_of(result).data
+    columns = zip(data.inputs, data.sites.inputs.T, strict=True)
+    inputs = [(each, values) for each, values in columns if np.ptp(values) > 0]
+    keys = data.sites.keys
+    inputs = inputs or [(Input("site", categories=keys), np.arange(len(keys), dtype=float))]
+    names = chosen("outputs", outputs, column_names(data, basis))
+    table = _left_out(result, basis)
+    rows, across = grid_shape(len(inputs), 5)
+    if outputs is None:
+        names = _most_biased(data, table, basis, max(4 // rows, 1))
+    legend = {"test − simulator": _ALONE}
+    if data.discrepancy == "gp":
+        legend["bias predicted from the other sites"] = _CORRECTED
+    width = min(7.6 / across, 4.5)
+    below = 0.95 if any(len(each.categories) > 3 for each, _ in inputs) else 0.65
+    shape = (rows * len(names), across)
+    sheet = Sheet(shape, (width, 1.4), gap=(0.25, below), left=1.05, bottom=below, legend=legend)
+    sites = pd.Index(site_labels(keys))
+    for block, name in enumerate(names):
+        own = table[table["output"] == name]
+        site, size = sites.get_indexer(pd.Index(own["site"])), _marker_size(len(own))
+        gap, bias = ((own[key] - own["alone"]).to_numpy() for key in ("observed", "mean"))
+        for place, (each, values) in enumerate(inputs):
+            row, column = divmod(place, across)
+            axes = sheet.panel(block * rows + row, column, ticks=3 if across > 3 else 4)
+            axes.axhline(0, color=GREY, lw=0.8)
+            axes.plot(values[site], gap, ms=1.3 * size, **_ALONE)
+            if data.discrepancy == "gp":
+                axes.plot(values[site], bias, ms=0.85 * size, alpha=0.7, **_CORRECTED)
+            axes.set(xlim=padded(values, 0.1), ylim=padded(np.concatenate([gap, bias, [0.0]])))
+            if each.categories:
+                _name_categories(axes, each.categories, width)
+            axes.yaxis.set_visible(column == 0)
+            sheet.label(axes, x=each.name, y="" if column else name)
+    return sheet.figure
