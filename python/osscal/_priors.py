@@ -78,6 +78,9 @@ class Parameter:
         return float((above - below) / (2 * step))
 
     def quantile(self, probability: Floats) -> Floats:
+        if self._beta_shapes:
+            a, b = self._beta_shapes
+            return np.asarray(special.betaincinv(a, b, probability))
         start, end = self._tail_areas
         inverse = self._coded.isf if self._in_upper_tail else self._coded.ppf
         return np.asarray(np.clip(inverse(start + probability * (end - start)), 0.0, 1.0))

@@ -12,17 +12,18 @@ from scipy import special
 
 from .._arrays import Floats, Ints
 from .._basis import Basis, Component
-from .._data import Sites
+from .._data import Sites, StudyData
 from .._inference import Inference
-from .._integration import conditional_hyperparameters, has_hyperparameters
+from .._integration import has_hyperparameters, redrawn
 from .._model import Observations
 from .._modular import fit_hyperparameters
 from .._posterior import Nodes, node_log_likelihoods
-from .._resources import NOMINAL_FLOPS, Resources
+from .._resources import NOMINAL_FLOPS, Resources, require_memory
 from .._surrogates import Fitted, SiteFits, make_bank
 
 FEWEST_DRAWS = 239  # with the optimum, whole panels of every instruction set
 _SECONDS_FOR_MORE = 1.0  # nominal
+_SWEEPS = 8
 _MOST_ENTRIES = 1_000_000  # of draws × sites × outputs, past the fewest draws
 
 
@@ -41,6 +42,12 @@ class Predictive:
     points: Floats  # (D, p) coded
     draws: tuple[ComponentDraws, ...]
     hyperparameters: tuple[Floats, ...]  # for each component, (D, d + 2) or one shared row
+
+
+def prediction_bytes(data: StudyData, draws: int = FEWEST_DRAWS) -> int:
+    """Two moments of every component are kept, and one group at a time needs some scratch."""
+    widest = max(len(group.columns) for group in data.groups)
+    return 8 * draws * len(data.sites.keys) * (2 * len(data.outputs) + 8 * widest)
 
 
 def in_order(fits: Sequence[SiteFits]) -> list[SiteFits]:
@@ -70,6 +77,8 @@ def _spread_draws(fitted: Fitted, inference: Inference) -> Floats:
     data = fitted.data
     runs, outputs = np.diff(data.sites.offsets).astype(float), len(data.outputs)
     seconds = outputs * ((runs**2).sum() + len(runs) ** 3 + 1e5) / NOMINAL_FLOPS
+    if inference.plan.hyperparameters == "integrated":
+        seconds *= 4 * _SWEEPS * (data.sites.x.shape[1] + 2)
     affordable = min(_SECONDS_FOR_MORE / seconds, _MOST_ENTRIES / (len(runs) * outputs))
     count = min(max(int(affordable), FEWEST_DRAWS), len(inference.pooled))
     return inference.pooled[np.arange(count) * len(inference.pooled) // count]
@@ -100,6 +109,7 @@ def prepare(
     """A trailing component's discrepancy is fitted given the parameters, and never moves them."""
     data, points = fitted.data, _spread_draws(fitted, inference)
     fits = [*fitted.fits, *trailing]
+    require_memory(prediction_bytes(data, len(points)), "prediction", "stop at the posterior")
     found = surrogate_draws(data.sites, fitted.bases, fits, np.vstack([optimum, points]), resources)
     nodes = {each.component: own for each, own in zip(fitted.fits, inference.nodes, strict=True)}
     rng = np.random.default_rng([inference.plan.seed, 2])
@@ -113,8 +123,10 @@ def prepare(
             rows = _choose_nodes(tests, nodes[each.component], (r[1:], v[1:]), rng, resources)
         else:
             rows = fit_hyperparameters(tests, r[0], rng, resources)[None]
-            if inference.plan.hyperparameters == "integrated" and has_hyperparameters(tests):
-                rows = conditional_hyperparameters(tests, rows[0], (r[1:], v[1:]), rng, resources)
+        if inference.plan.hyperparameters == "integrated" and has_hyperparameters(tests):
+            # Nodes are chosen to give the right likelihood, and are not themselves a fair sample.
+            sweeps = _SWEEPS if each.component in nodes else 2 * _SWEEPS
+            rows = redrawn(tests, rows, (r[1:], v[1:]), sweeps, rng, resources)
         hyperparameters.append(rows)
         draws.append(ComponentDraws(each.component, each.sites, each.mean[1:], each.variance[1:]))
     return Predictive(points, tuple(draws), tuple(hyperparameters))

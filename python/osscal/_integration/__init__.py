@@ -1,0 +1,11 @@
+"""Integration over the discrepancy's hyperparameters, for studies with too few sites to fix them.
+
+A population of Gibbs chains draws the parameters and the hyperparameters jointly. The draws of the
+hyperparameters are condensed into a few dozen weighted nodes, which turn the integral into a finite
+sum: a fixed function of the parameters that any sampler can draw from exactly.
+"""
+
+from .hyperparameters import has_hyperparameters, redrawn
+from .nodes import integration_nodes
+
+__all__ = ["has_hyperparameters", "integration_nodes", "redrawn"]
