@@ -13,6 +13,7 @@ from .._errors import Notice
 from .._frames import parameter_names
 from .._priors import to_units
 from . import sentences as words
+from .conflict import LEVEL
 from .findings import Findings
 from .suspects import site_scores
 
@@ -166,11 +167,12 @@ class Assessment:
 
     def _agreement(self) -> Section:
         data, found = self._data, self._findings.agreement
+        unflagged = np.where(found.p_value < LEVEL, "only through another group", "no")
         cells = {
             "group": self._groups,
             "its best fit alone": [words.place(data, u) for u in found.optima],
             "against the others": ["-" if np.isnan(p) else words.chance(p) for p in found.p_value],
-            "conflict": np.where(found.conflicts, "yes", "no"),
+            "conflict": np.where(found.conflicts, "yes", unflagged),
         }
         said = _said(words.agreement_overview(data, found), words.agreement_notices(data, found))
         table = pd.DataFrame(cells) if np.isfinite(found.p_value).any() else None

@@ -68,15 +68,21 @@ def fit_alone(
     return objective.split(best)[0], np.array([term.hyperparameters for term in terms])
 
 
-def small_sample_factor(model: ComponentModel, p: int) -> float:
-    """The share of the degrees of freedom that fitting leaves, as in Bartlett's correction."""
-    if model.has_bias:
-        count, fitted = len(model.sites), p + (model.x.shape[1] + 2) / 2
-    elif model.known_noise:
-        return 1.0
-    else:
-        count, fitted = len(model.tests), min(p, len(model.sites)) + 1
-    return max(1 - fitted / count, 0.0)
+def small_sample_factor(model: ComponentModel, p: int, row: Floats, variances: Floats) -> float:
+    """The share of the degrees of freedom that fitting leaves, as in Bartlett's correction.
+
+    The noise is estimated from all the sites, but the size of a smooth bias only from its
+    tr(Σ_bias·C⁻¹) effective values: a handful, however many sites there are. A bias with fewer
+    still is near zero, and then about doubles the statistic.
+    """
+    if not model.has_bias:
+        fitted = 0 if model.known_noise else min(p, len(model.sites)) + 1
+        return max(1 - fitted / len(model.tests), 0.0)
+    v, sites = variances[None], len(model.sites)
+    precision = model.field.condition(row[None], np.zeros_like(v), v, model.x[:0], 1)[2]
+    effective = sites - float(((row[-1] * model.noise + v) * precision).sum())
+    of_sites = 1 - (p + (model.x.shape[1] + 2) / 2) / sites
+    return max(min(of_sites, 1 - (p + 1) / max(effective, 2 * (p + 1))), 0.0)
 
 
 def profile(

@@ -68,9 +68,9 @@ def examine(
         r, v = model.moments(points, resources, 0, resources.counter("Assessing", done, total))
         done += len(model.sites)
         shares[j, model.sites] = site_shares(model, inference.nodes[j], v[:_DRAWS], resources)
-        factor = small_sample_factor(model, len(parameters))
+        rows = np.array([optima.hyperparameters[0, j], own_rows[j]])
+        factor = small_sample_factor(model, len(parameters), rows[0], v[_DRAWS])
         if factor and len(own_optima) > 1:
-            rows = np.array([optima.hyperparameters[0, j], own_rows[j]])
             profiles[group] += factor * profile(model, rows, (r, v), resources)
             measured[group] += len(model.sites)
     return Findings(

@@ -5,10 +5,10 @@ import pandas as pd
 from scipy import spatial
 
 from .._arrays import Floats
-from .._data import StudyData, site_labels
+from .._data import StudyData
 from .._errors import InputError
 from .._priors import to_units
-from .._study import inputs_frame
+from .._run_tables import Columns, sites_frame
 from .._study.runs import MOST_RUNS_AT_A_SITE
 
 _BLUR = 0.3  # posterior sds: the posterior will move when the runs are added
@@ -55,15 +55,8 @@ def follow_up_frame(
         raise InputError(
             f"runs counts those at each site, and the limit is {MOST_RUNS_AT_A_SITE:,}"
         )
-    sites = inputs_frame(data, data.sites)
-    if data.site_column is not None and data.site_column not in sites:
-        sites.insert(0, data.site_column, np.array(site_labels(data.sites.keys)))
-    design = sites.loc[sites.index.repeat(runs)].reset_index(drop=True)
+    sites, columns = sites_frame(data, data.sites), Columns.of(data)
     values = to_units(data.parameters, spread_points(draws, runs, rng))
-    for parameter, column in zip(data.parameters, values.T, strict=True):
-        design[parameter.name] = np.tile(column, len(sites))
-    label = "run"
-    while label in design or label in data.outputs:  # the study has its own use for the name
-        label += "_"
-    design.insert(0, label, len(data.sites.u) + 1 + np.arange(len(design)))
-    return design
+    design = sites.merge(pd.DataFrame(values, columns=list(columns.parameters)), how="cross")
+    design.insert(0, columns.run, len(data.sites.u) + 1 + np.arange(len(design)))
+    return columns.for_users(design)

@@ -13,6 +13,7 @@ from .._priors import Parameter, prior_quantiles
 FEWEST_EFFECTIVE_DRAWS = 50  # with fewer, the shape of the draws is mostly chance
 _UNINFORMED_RATIO, _UNINFORMED_SHIFT = 0.9, 0.5
 _RIDGE_STRENGTH, _RIDGE_RATIO = 0.7, 0.3
+_PILE_REACH = 0.2
 _VALLEY_DEPTH = 6.0  # the density of the lower peak over that of the valley
 _MOST_MODES = 8
 
@@ -79,10 +80,10 @@ def _piles(parameters: Sequence[Parameter], u: Floats) -> tuple[Pile, ...]:
     for i, parameter in enumerate(parameters):
         below = np.interp(u[:, i], parameter.quantile(levels), levels)
         for upper, tail, distance in ((False, below, u[:, i]), (True, 1 - below, 1 - u[:, i])):
-            median = np.median(tail)
-            near = median < 0.1 and distance.mean() < 3 * distance.std()
+            median, reach = np.median(tail), float(np.quantile(distance, 0.9))
+            near = median < 0.1 and reach < _PILE_REACH and distance.mean() < 3 * distance.std()
             if near and (tail <= median / 4).mean() > 0.12:
-                found.append(Pile(i, upper, float(np.quantile(distance, 0.9))))
+                found.append(Pile(i, upper, reach))
     return tuple(found)
 
 

@@ -1,23 +1,19 @@
 """`osscal followup`"""
 
 import argparse
-from pathlib import Path
 
-from .._atomic import writable_folder
 from .._result import load
 from .._tables import write_csv
 from .._wording import counted
-from . import options
+from . import options, saved
 
 
 def register(commands: options.Commands) -> None:
     parser = options.add_command(
         commands, "followup", run, "design more runs where the posterior lies"
     )
-    parser.add_argument(
-        "result", type=Path, metavar="RESULT", help="a calibration.npz, or the folder that holds it"
-    )
-    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the CSV to write")
+    saved.add_result(parser)
+    saved.add_out_file(parser, "the CSV to write")
     parser.add_argument(
         "--runs", type=int, metavar="N", help="at each site (default: 3 a parameter, at least 10)"
     )
@@ -27,7 +23,7 @@ def register(commands: options.Commands) -> None:
 def run(arguments: argparse.Namespace) -> None:
     result = load(arguments.result)
     design = result.follow_up(runs=arguments.runs, seed=arguments.seed)
-    writable_folder(arguments.out.parent)
+    saved.check_out_file(arguments.out, arguments.result)
     write_csv(design, arguments.out)
     sites = counted(len(result.study.sites), "site")
     print(f"Written to {arguments.out}: {counted(len(design), 'run')} at {sites}.")
