@@ -12,7 +12,7 @@ from ._native import core
 GB = 10**9
 NOMINAL_FLOPS = 30e9  # of one core, for choices that must not depend on a clock
 _LARGEST_DEFAULT_BUDGET = 5.5 * GB
-_FLOPS_WORTH_A_THREAD = 2e6
+_FLOPS_WORTH_A_THREAD = 2e7  # on a busy machine, waking a thread can take a millisecond
 
 Report = Callable[[str, int, int], None]  # (label, work done, work in all)
 

@@ -1,0 +1,102 @@
+"""The exact likelihood and the default sampler against a NumPy version of the paper's sampler."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
+
+import osscal
+from fitting import fit_count
+from measuring import show, timed
+from osscal._posterior import Posterior
+from osscal._resources import Resources, silent
+from osscal._sampling import diagnose, sample_gibbs
+from osscal._surrogates import successful_runs
+
+STORED = 100  # inverses: far more than any cache holds
+BATCH = 960
+CHAINS, SWEEPS = 4, 2500
+
+
+@dataclass(frozen=True)
+class StoredSurrogate:
+    scaled_runs: np.ndarray
+    root_theta: np.ndarray
+    inverse: np.ndarray
+    alpha: np.ndarray
+    scale: float
+    nugget: float
+
+    @classmethod
+    def of(cls, u: np.ndarray, y: np.ndarray, hyperparameters: np.ndarray) -> "StoredSurrogate":
+        root, nugget = np.sqrt(hyperparameters[:-1]), hyperparameters[-1]
+        covariance = np.exp(-cdist(u / root, u / root, "sqeuclidean")) + nugget * np.eye(len(y))
+        inverse = linalg.cho_solve(linalg.cho_factor(covariance), np.eye(len(y)))
+        return cls(u / root, root, inverse, inverse @ y, y @ inverse @ y / len(y), nugget)
+
+    def moments(self, point: np.ndarray) -> tuple[float, float]:
+        k = np.exp(-cdist([point / self.root_theta], self.scaled_runs, "sqeuclidean")[0])
+        return k @ self.alpha, self.scale * (1 + self.nugget - k @ (self.inverse @ k))
+
+
+def seconds_a_paper_step(result: osscal.Result) -> float:
+    """Timed on a sample of the surrogates and scaled up, plus every component's F × F algebra."""
+    fitted, point = result.surrogates._fitted, result._calibration.inference.mode
+    sites, fits, basis = fitted.data.sites, fitted.fits[0], fitted.bases[0]
+    rows = successful_runs(sites, basis)
+    stored = [
+        StoredSurrogate.of(sites.u[rows[i]], basis.scores(sites.y[rows[i]], 0), own)
+        for i, own in zip(fits.sites[:STORED], fits.hyperparameters, strict=False)
+    ]
+    bias = np.exp(-cdist(sites.x, sites.x, "sqeuclidean"))
+
+    def schur() -> float:
+        factor = linalg.cholesky(bias + np.diag(np.full(len(bias), 0.1)), check_finite=False)
+        z = linalg.solve_triangular(factor, np.ones(len(bias)), trans="T", check_finite=False)
+        return z @ z + np.log(np.diag(factor)).sum()
+
+    surrogates = np.median(
+        [timed(lambda: [s.moments(point) for s in stored])[1] for _ in range(21)]
+    )
+    algebra = np.median([timed(schur)[1] for _ in range(21)])
+    return surrogates * fit_count(result.surrogates) / len(stored) + algebra * len(fitted.fits)
+
+
+def paper_draws_a_step(result: osscal.Result, threads: int) -> float:
+    """Its effective draws a step, from chains on the posterior with v frozen at the optimum.
+
+    How well a chain mixes depends on the posterior's shape, and exact steps would take hours.
+    """
+    whole = result._calibration
+    posterior = Posterior(
+        whole.data.parameters,
+        result.surrogates._models,
+        whole.inference.nodes,
+        Resources.resolve(threads),
+    )
+    target = posterior.target(whole.optima.points, posterior.variances_at(whole.optima.points[0]))
+    target = replace(target, log_likelihood=target.cheap_log_likelihood)
+    rng = np.random.default_rng(0)
+    chains = sample_gibbs(target, chains=CHAINS, draws_per_chain=SWEEPS, rng=rng, report=silent)
+    return diagnose(chains.points)[1].min() / chains.points.size
+
+
+def compare_sampling(result: osscal.Result, threads: int) -> None:
+    with threadpool_limits(threads):
+        step = seconds_a_paper_step(result)
+    show(f"the paper's step, from {STORED} stored inverses", f"{step:.3f} s")
+    per_step = paper_draws_a_step(result, threads)
+    show("the paper's effective draws a step", f"{per_step:.4f}")
+
+    points = result.draws[:BATCH]
+    each = timed(lambda: result.log_posterior(points))[1] / len(points)
+    show(
+        f"exact likelihood a point, batch of {len(points)}, factoring included",
+        f"{1e3 * each:.1f} ms",
+    )
+    show("  against the paper's step (target 20)", f"{step / each:.1f}x")
+    rate = result.summary()["ess"].min() / result.seconds["sample"]
+    show("effective draws a second, worst parameter", f"{rate:.1f}")
+    show("  against the paper's sampler (target 1,500)", f"{rate * step / per_step:,.0f}x")
