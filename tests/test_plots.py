@@ -80,7 +80,7 @@ def test_many_outputs_are_thinned_and_say_so():
     outputs = awkward.numbered("y", 200)
     study = awkward.linear_study(["a"], outputs, ["x"], sites=3, runs=6)
     surrogates = osscal.fit(study)
-    assert {"y_0", "y_199"} <= texts(plots.correlations(surrogates))
+    assert {"y_0", "y_190"} <= texts(plots.correlations(surrogates))
     assert "component (of 199)" in texts(plots.scree(surrogates))
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ._arguments import instance_of, one_of, whole_number
+from ._assessment.sentences import WIDTH
 from ._atomic import PathLike
 from ._calibrate import run_plan
 from ._data import Group
@@ -18,7 +19,7 @@ from ._inference import SamplingPlan
 from ._result import Result
 from ._stages import Surrogates, fit, optimize
 from ._study import Study
-from ._summary import WIDTH, mean_and_sd, warning_lines
+from ._summary import mean_and_sd, warning_lines
 from ._surrogates import SiteFits
 from ._variants import with_outputs
 from ._wording import listed
@@ -44,17 +45,22 @@ class Comparison:
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
-        """Those of every analysis. One that the first analysis lacks names where it arose."""
+        """The first analysis's, and then one for each code that says which others drew it.
+
+        Each result's own `warnings` has them all in full.
+        """
         common = next(iter(self._results.values())).warnings
-        labels: dict[Notice, list[str]] = {}
+        by_code: dict[str, dict[str, str]] = {}
         for label, result in self._results.items():
             for notice in result.warnings:
                 if notice not in common:
-                    labels.setdefault(notice, []).append(label)
-        return common + tuple(
-            Notice(notice.code, f"In {listed(where)}: {notice.message}")
-            for notice, where in labels.items()
-        )
+                    by_code.setdefault(notice.code, {}).setdefault(label, notice.message)
+        merged = []
+        for code, messages in by_code.items():
+            first, *others = messages
+            likewise = f" Likewise in {listed(others)}." * bool(others)
+            merged.append(Notice(code, f"In {first}: {messages[first]}{likewise}"))
+        return (*common, *merged)
 
     def summary(self) -> pd.DataFrame:
         """Each result's `summary()`, indexed by analysis and parameter."""

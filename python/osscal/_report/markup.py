@@ -4,6 +4,7 @@ import base64
 from collections.abc import Iterable, Mapping
 from html import escape
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -11,6 +12,7 @@ from .._errors import Notice
 from ..plots._canvas import png
 
 _LONGEST_OPEN_TABLE = 24
+_MOST_COLUMNS = 8
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
@@ -23,6 +25,8 @@ p, li { max-width: 50rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e2e2e2 }
 th { border-bottom-color: #777; vertical-align: bottom }
+td { white-space: nowrap }
+td.long { white-space: normal; text-align: left; min-width: 14rem }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
 figure { margin: 0 0 1rem }
 img { max-width: 100%; height: auto }
@@ -42,11 +46,19 @@ def heading(text: str) -> str:
     return f"<h3>{escape(text)}</h3>"
 
 
+def _cell(text: str) -> str:
+    """Only a long text may wrap, so that an interval stays on one line."""
+    return f'<td class="long">{escape(text)}</td>' if len(text) > 36 else f"<td>{escape(text)}</td>"
+
+
 def table(cells: pd.DataFrame) -> str:
-    """The columns, not the index. A long table starts folded."""
+    """The columns, not the index. A long table starts folded, and a wide one is turned."""
+    if len(cells.columns) > max(_MOST_COLUMNS, len(cells)):
+        titles, *body = np.vstack([cells.columns, cells.to_numpy(dtype=object)]).T
+        cells = pd.DataFrame(body, columns=["", *titles[1:]])
     head = "".join(f"<th>{escape(str(title))}</th>" for title in cells.columns)
     rows = "\n".join(
-        "<tr>" + "".join(f"<td>{escape(str(cell))}</td>" for cell in row) + "</tr>"
+        "<tr>" + "".join(_cell(str(cell)) for cell in row) + "</tr>"
         for row in cells.to_numpy(dtype=object)
     )
     whole = f'<div class="table"><table><tr>{head}</tr>\n{rows}</table></div>'

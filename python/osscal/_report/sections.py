@@ -108,6 +108,8 @@ def predictions(result: "Result") -> Iterator[str]:
         columns["without bias correction"] = raw.reindex(scores.index).map("{:.4g}".format)
     columns["within the 95% interval"] = scores["coverage"].map("{:.0%}".format)
     yield markup.table(pd.DataFrame(columns))
+    if len(result.study.sites) == 1:
+        return
     meaning = (
         "Blue dots are the bias that the other sites predict there; where they follow the "
         "crosses, the correction works."
@@ -148,7 +150,8 @@ def computation(result: "Result") -> Iterator[str]:
         "Surrogates",
         "At each site a fast statistical copy, a surrogate, stands in for the simulator. Each dot "
         "is a site: orange is the jitter that its surrogate sees in the runs, and blue its error "
-        "on runs that it was not shown. Errors far below 1 are harmless; near 1, add runs.",
+        "on runs that it was not shown. Lower is better. The answer allows for these errors, and "
+        "“Whether more runs would help”, above, says how much they weigh.",
     )
     checks = check_summary(result.surrogates.check())
     columns = {

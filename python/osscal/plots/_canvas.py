@@ -30,6 +30,7 @@ GREY = "#999999"
 DOTS: dict[str, Any] = {"linestyle": "none", "marker": "o", "markeredgewidth": 0}
 ROW = 0.22  # inches for a labelled row
 _LEGEND_ROW = 0.22
+_STEPS = [1, 2, 2.5, 5, 10]
 
 Legend = Mapping[str, Mapping[str, Any]]  # the properties of a line, under each label
 
@@ -76,7 +77,8 @@ class Sheet:
         title_height = 0.3 * bool(title)
         top += title_height + _LEGEND_ROW * math.ceil(len(labels) / across) + 0.1 * bool(labels)
         height = top + rows * panel[1] + (rows - 1) * gap[1] + bottom
-        self.figure = _NotebookFigure(figsize=(width, height), layout="none")
+        self.figure = _NotebookFigure(figsize=(width, height))
+        self.figure.set_layout_engine("none")
         FigureCanvasAgg(self.figure)
         self._size, self._panel, self._gap = (width, height), panel, gap
         self._left, self._top = left, top
@@ -109,7 +111,9 @@ class Sheet:
         axes = self.figure.add_axes((x / width, y / height, across / width, down / height))
         axes.tick_params(labelsize=SIZE - 1, length=2.5, pad=2)
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(ticker.MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10]))
+            axis.set_major_locator(
+                ticker.MaxNLocator(ticks, steps=_STEPS, min_n_ticks=2 + (ticks > 3))
+            )
             axis.set_major_formatter(ShortTicks())
             axis.get_offset_text().set_fontsize(SIZE - 2)
         for spine in axes.spines.values():
@@ -159,6 +163,11 @@ def padded(values: Floats, share: float = 0.06) -> tuple[float, float]:
 def evenly(count: int, most: int) -> Ints:
     """Up to `most` positions among `count`, from the first to the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
+
+
+def strided(count: int, most: int) -> Ints:
+    """Up to `most` positions with equal gaps, so that no two labels crowd each other."""
+    return np.arange(0, count, math.ceil(count / most))
 
 
 def chosen(kind: str, wanted: Iterable[str] | None, names: Sequence[str]) -> list[str]:

@@ -1,5 +1,7 @@
 """What comes before the posterior: the outputs, their components and the surrogates."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps, ticker
@@ -22,6 +24,7 @@ from ._canvas import (
     name_rows,
     name_ticks,
     padded,
+    strided,
 )
 from ._text import SIZE, fitted, width_of
 
@@ -42,7 +45,7 @@ def correlations(source: Result | Surrogates) -> Figure:
     """Correlations between the outputs, among the tests and among the runs. Lines part groups."""
     data = _fitted_of(source).data
     count = len(data.outputs)
-    named = evenly(count, 20)
+    named = strided(count, 20)
     labels = [fitted(data.outputs[i], 1.6) for i in named]
     margin, side = width_of(labels) + 0.3, float(np.clip(0.4 * count, 1.8, 3.5))
     sheet = Sheet((1, 2), (side, side), gap=(0.2, 0), left=margin, bottom=margin, right=1, top=0.35)
@@ -119,7 +122,9 @@ def surrogates(source: Result | Surrogates, *, checks: pd.DataFrame | None = Non
     errors = checks.groupby("component", sort=False)["loo_rmse"].median()
     names = list(errors.index[errors.rank(method="first", ascending=False) <= _MOST_COMPONENTS])
     labels = [fitted(name, 2.4) for name in names]
-    legend = {label: DOTS | {"color": colour} for label, colour in measures.values()}
+    legend: dict[str, dict[str, Any]] = {
+        label: DOTS | {"color": colour} for label, colour in measures.values()
+    }
     legend["median"] = {"color": "black", "marker": "|", "markersize": 9, "linestyle": "none"}
     title = f"The {len(names)} of {len(errors)} components with the largest errors"
     sheet = Sheet(

@@ -27,7 +27,7 @@ from ._canvas import (
 )
 
 _PRIOR: dict[str, Any] = {"color": "#555555", "linestyle": "--", "linewidth": 1}
-_START = DOTS | {"color": ORANGE, "markersize": 5}
+_START: dict[str, Any] = DOTS | {"color": ORANGE, "markersize": 5}
 _BEST: dict[str, Any] = {"color": "black", "linestyle": "none", "marker": "+", "markersize": 9}
 
 

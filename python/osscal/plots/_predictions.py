@@ -23,18 +23,20 @@ from ._canvas import (
     grid_shape,
     name_ticks,
     padded,
+    strided,
 )
 from ._text import SIZE, fitted
 
 _MOST_PANELS = 16
 _MOST_CATEGORIES = 8
+_FEW_POINTS = 60
 _ALONE: dict[str, Any] = {
     "color": ORANGE,
     "linestyle": "none",
     "marker": "x",
     "markeredgewidth": 0.8,
 }
-_CORRECTED = DOTS | {"color": BLUE}
+_CORRECTED: dict[str, Any] = DOTS | {"color": BLUE}
 
 
 def _left_out(result: Result, basis: bool) -> pd.DataFrame:
@@ -43,7 +45,7 @@ def _left_out(result: Result, basis: bool) -> pd.DataFrame:
 
 
 def _marker_size(points: int) -> float:
-    return 4.5 if points < 60 else 2.8
+    return 4.5 if points < _FEW_POINTS else 2.8
 
 
 def predictions(
@@ -74,12 +76,13 @@ def predictions(
         row, column = divmod(place, columns)
         axes, own = sheet.panel(row, column), table[table["output"] == name]
         observed, mean, alone, sd = own[["observed", "mean", "alone", "sd"]].to_numpy().T
-        limits, size = padded(np.concatenate([observed, mean, alone])), _marker_size(len(own))
+        few, size = len(own) < _FEW_POINTS, _marker_size(len(own))
+        bars = mean - 1.96 * sd, mean + 1.96 * sd
+        limits = padded(np.concatenate([observed, mean, alone, *(bars if few else ())]))
         axes.plot(limits, limits, color="black", lw=0.7, zorder=4)
         if data.discrepancy == "gp":
             axes.plot(observed, alone, ms=size, alpha=0.8, **_ALONE)
-        faint = 0.8 if len(own) < 60 else 0.3
-        axes.vlines(observed, mean - 1.96 * sd, mean + 1.96 * sd, BLUE, lw=0.6, alpha=faint)
+        axes.vlines(observed, *bars, colors=BLUE, lw=0.6, alpha=0.8 if few else 0.3)
         axes.plot(observed, mean, ms=size, alpha=0.8, zorder=3, **_CORRECTED)
         axes.set(xlim=limits, ylim=limits)
         if not np.isfinite(mean).any():
@@ -100,7 +103,7 @@ def _most_biased(data: StudyData, table: pd.DataFrame, basis: bool, most: int) -
 
 
 def _name_categories(axes: Axes, categories: tuple[str, ...], inches: float) -> None:
-    named = evenly(len(categories), _MOST_CATEGORIES)
+    named = strided(len(categories), _MOST_CATEGORIES)
     crowded = len(named) > 3
     labels = [fitted(categories[i], 0.55 if crowded else inches / len(named)) for i in named]
     name_ticks(axes, "x", named, labels, fontsize=SIZE - 2, rotation=60 * crowded)

@@ -54,6 +54,10 @@ def width_of(texts: Iterable[str]) -> float:
     return LETTER * max((len(line) for text in texts for line in text.split("\n")), default=0)
 
 
+def _positional(value: float) -> str:
+    return np.format_float_positional(value, precision=12, fractional=False, trim="-")
+
+
 def _scientific(value: float) -> str:
     text = np.format_float_scientific(value, precision=11, trim="-", exp_digits=1)
     return text.replace(".e", "e").replace("+", "") if value else "0"
@@ -67,7 +71,7 @@ class ShortTicks(ticker.ScalarFormatter):
     def format_ticks(self, values: list[float]) -> list[str]:
         rounding = 1e-9 * np.ptp(values) if len(values) else 0.0
         cleaned = [0.0 if abs(value) < rounding else value for value in values]
-        for write, longest in (("{:.12g}".format, 6), (_scientific, _LONGEST_TICK)):
+        for write, longest in ((_positional, 6), (_scientific, _LONGEST_TICK)):
             labels = [write(value) for value in cleaned]
             self._whole = all(len(label.lstrip("-")) <= longest for label in labels)
             if self._whole:
