@@ -111,9 +111,7 @@ class Sheet:
         axes = self.figure.add_axes((x / width, y / height, across / width, down / height))
         axes.tick_params(labelsize=SIZE - 1, length=2.5, pad=2)
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(
-                ticker.MaxNLocator(ticks, steps=_STEPS, min_n_ticks=2 + (ticks > 3))
-            )
+            axis.set_major_locator(ticker.MaxNLocator(ticks, steps=_STEPS))
             axis.set_major_formatter(ShortTicks())
             axis.get_offset_text().set_fontsize(SIZE - 2)
         for spine in axes.spines.values():
