@@ -15,7 +15,14 @@ from ..examples import seal
 from . import options
 from .outputs import closing_text, write_outputs
 
-_RESULTS = ("report.html", "summary.json", "draws.csv", "loo.csv", "calibration.npz")
+_RESULTS = (
+    "report.html",
+    "summary.json",
+    "draws.csv",
+    "loo.csv",
+    "followup.csv",
+    "calibration.npz",
+)
 
 
 def register(commands: options.Commands) -> None:
@@ -24,7 +31,7 @@ def register(commands: options.Commands) -> None:
     options.add_out_folder(parser)
     add = parser.add_argument
     add("--field", type=Path, metavar="FILE", help="use the published honeycomb tests instead")
-    add("--runs", type=int, metavar="N", help="at each site (default: 60, or 1,000 with --field)")
+    add("--runs", type=int, metavar="N", help="at each site (default: 80, or 1,000 with --field)")
     options.add_sampling(parser)
     add("--no-loo", action="store_true", help="stop at the posterior")
     options.add_resources(parser)

@@ -63,7 +63,7 @@ def coefficients(
     arrays = np.broadcast_arrays(*(numeric_array("each argument", each) for each in given))
     with np.errstate(all="ignore"):  # a run that fails is NaN
         outputs = _solve(_in_si_units(*(each.ravel() for each in arrays)), steps)
-    return {name: values.reshape(arrays[0].shape) for name, values in outputs.items()}
+    return {name: values.reshape(arrays[0].shape)[()] for name, values in outputs.items()}
 
 
 def _in_si_units(*columns: Floats) -> Seal:

@@ -20,8 +20,8 @@ from ..._tables import write_csv
 from ._dynamics import coefficients
 
 TRUTH: Mapping[str, float] = MappingProxyType({"ns": 0.06, "ms": -0.06, "nr": 0.03, "mr": -0.17})
-SYNTHETIC_TESTS, SYNTHETIC_RUNS, HONEYCOMB_RUNS = 30, 60, 1000
-_BIAS, _NOISE = 0.05, 0.02  # shares of each output's sd over the tests
+SYNTHETIC_TESTS, SYNTHETIC_RUNS, HONEYCOMB_RUNS = 24, 80, 1000
+_BIAS, _NOISE = 0.1, 0.05  # shares of each output's sd over the tests
 _RIG = {"Temp": 20.0, "viscosity": 1.9e-5, "zeta": 1.0, "Cin": 0.45, "Cout": 0.35}
 _RIG |= {"D": 220.0, "L": 65.0, "Cd": 2.5}
 
@@ -76,7 +76,7 @@ def build_study(
     Args:
         field: The path of the published honeycomb tests. Without it, the tests are synthetic: the
             model at `TRUTH`, with a bias and noise.
-        runs: At each site: by default 1,000, or 60 for the synthetic tests.
+        runs: At each site: by default 1,000, or 80 for the synthetic tests.
         executor: A `concurrent.futures.Executor` or a Dask client to make the runs on.
     """
     rng = np.random.default_rng([whole_number("seed", seed, 0), 4])

@@ -1,0 +1,156 @@
+"""Work on other processes gives exactly what it gives in this one."""
+
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import osscal
+import simulators
+import synthetic
+from osscal._cli import main
+
+STUDY = osscal.Study(field=simulators.FIELD, **simulators.SETTINGS)
+MODULE = simulators.__file__
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "processes": True, "host": "127.0.0.1"}
+    with (
+        # By default a cluster gives up on a worker that takes 15 s to restart, as under load.
+        pytest.importorskip("dask").config.set({"distributed.deploy.lost-worker-timeout": "10m"}),
+        distributed.LocalCluster(
+            **options,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            local_directory=str(tmp_path_factory.mktemp("dask")),
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def pool():
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        yield pool
+
+
+@pytest.fixture(params=["pool", "client"])
+def executor(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="module")
+def design():
+    return osscal.design(STUDY, runs=8)
+
+
+@pytest.fixture(scope="module")
+def surrogates():
+    """Large enough for fits to start from one another's optima, in several rounds of jobs."""
+    return osscal.fit(synthetic.study(*synthetic.tables(sites=18, runs=60, shared=True)))
+
+
+def assert_same_fits(surrogates, executor):
+    remote = osscal.fit(surrogates.study, executor=executor)
+    for here, there in zip(surrogates._fitted.fits, remote._fitted.fits, strict=True):
+        np.testing.assert_array_equal(here.hyperparameters, there.hyperparameters)
+
+
+def test_fits_are_the_same(surrogates, executor):
+    assert_same_fits(surrogates, executor)
+
+
+@pytest.mark.parametrize("options", [{}, {"vectorized": True, "batch": 5}])
+def test_campaigns_are_the_same(design, executor, tmp_path, options):
+    here, there = tmp_path / "here.csv", tmp_path / "there.csv"
+    osscal.simulate(STUDY, design, simulators.fragile, out=here)
+    osscal.simulate(STUDY, design, f"{MODULE}:fragile", out=there, executor=executor, **options)
+    assert here.read_bytes() == there.read_bytes()
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_worker_stops_a_hung_run(design, client):
+    runs = osscal.simulate(STUDY, design[:3], f"{MODULE}:hangs", timeout=1.5, executor=client)
+    assert runs.failure.tolist() == ["", "timed out after 1.5 s", ""]
+
+
+def test_commands_on_workers_get_one_thread(design, pool):
+    pool.submit(exec, "import os; os.environ.pop('OMP_NUM_THREADS', None)").result()
+    code = "import os; print(os.environ['OMP_NUM_THREADS'], 0)"
+    runs = osscal.simulate(STUDY, design[:1], [sys.executable, "-c", code, "{run}"], executor=pool)
+    assert runs.y[0] == 1
+
+
+def test_a_pool_refuses_what_it_cannot_send(design, pool):
+    with pytest.raises(osscal.InputError, match="top level of a module"):
+        osscal.simulate(STUDY, design, lambda a, b: (a, b), executor=pool)
+
+
+def test_scheduler_flag(design, client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scheduler = ["--scheduler", client.scheduler.address]
+    simulators.write_study(tmp_path)
+    design.to_csv("design.csv", index=False)
+    Path("model.py").write_text("import os\ndef where(a, b):\n    return a, os.getpid()\n")
+    command = ["simulate", "study.toml", "design.csv", "--function", "model.py:where"]
+    assert main([*command, "--out", "where.csv", *scheduler]) == 0
+    assert set(pd.read_csv("where.csv").w) <= set(client.run(os.getpid).values())
+
+    study = synthetic.write_study(tmp_path, *synthetic.tables())
+    monkeypatch.setattr(osscal.Result, "report", lambda _, path, **options: path.touch())
+    quick = ["--hyperparameters", "fixed", "--draws", "200", "--starts", "2", "--no-loo"]
+    assert main(["calibrate", str(study), "--out", "there", *quick, *scheduler]) == 0
+    here = osscal.calibrate(
+        osscal.Study.from_toml(study), hyperparameters="fixed", draws=200, starts=2
+    )
+    assert osscal.load("there").draws.equals(here.draws)
+
+
+class Fatal:
+    """A client on which the worker that takes the second job dies in it, once."""
+
+    def __init__(self, client, mark):
+        self.pool, self.mark, self.jobs = client.get_executor(pure=False), mark, 0
+
+    def get_executor(self, pure):
+        return self
+
+    def submit(self, function, *job):
+        self.jobs += 1
+        mark, is_fatal = self.mark, self.jobs == 2
+
+        def work():
+            if is_fatal and not mark.exists():
+                mark.touch()
+                os.kill(os.getpid(), 9)
+            return function(*job)
+
+        return self.pool.submit(work)
+
+
+def test_a_killed_worker_changes_nothing(surrogates, design, client, tmp_path):
+    assert_same_fits(surrogates, Fatal(client, tmp_path / "fit"))
+    client.wait_for_workers(2, timeout=120)
+    fatal = Fatal(client, tmp_path / "campaign")
+    runs = osscal.simulate(STUDY, design, f"{MODULE}:fragile", executor=fatal)
+    assert runs.equals(osscal.simulate(STUDY, design, simulators.fragile))
+    assert {path.name for path in tmp_path.iterdir()} == {"fit", "campaign"}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_a_broken_pool_keeps_the_finished_runs(design, pool, tmp_path):
+    """Last, since it leaves the pool broken."""
+    out, design = tmp_path / "runs.csv", design[2:6]
+    with pytest.raises(osscal.OsscalError, match="worker of the executor died"):
+        osscal.simulate(STUDY, design, f"{MODULE}:hangs", out=out, executor=pool)
+    assert pd.read_csv(out).run.tolist() == [3]
+    assert len(osscal.simulate(STUDY, design, simulators.plain, out=out)) == 4

@@ -1,0 +1,49 @@
+import json
+import tomllib
+
+import pandas as pd
+import pytest
+
+from osscal._cli import main
+from osscal.examples import seal
+
+
+def test_demo_leaves_a_result_and_a_template(tmp_path, capsys):
+    (tmp_path / "notes.txt").write_text("mine")
+    quick = ["--runs", "25", "--draws", "400", "--starts", "3", "--no-loo"]
+    assert main(["demo", "--out", str(tmp_path), *quick]) == 0
+    printed = capsys.readouterr().out
+    assert "SYNTHETIC" in printed
+    found = json.loads((tmp_path / "summary.json").read_text())["parameters"]
+    for name, truth in seal.TRUTH.items():
+        assert abs(found[name]["mean"] - truth) < 3 * found[name]["sd"]
+        assert [name, f"{truth:.4f}", f"{found[name]['mean']:.4f}"] in [
+            line.split()[:3] for line in printed.splitlines()
+        ]
+    assert (tmp_path / "report.html").exists()
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+    study, design, runs = (str(tmp_path / n) for n in ("study.toml", "design.csv", "runs.csv"))
+    function = ["--function", "osscal.examples.seal:coefficients", "--vectorized"]
+    assert main(["simulate", study, design, "--out", runs, *function]) == 0
+    assert "Made 0 runs" in capsys.readouterr().out
+    assert len(seal.build_study(tmp_path, runs=25).sites) == 24
+
+
+@pytest.mark.parametrize("name", ["study.toml", "field.csv", "runs.csv", "report.html"])
+def test_demo_overwrites_nothing_of_the_users(tmp_path, capsys, name):
+    (tmp_path / name).write_text("mine")
+    assert main(["demo", "--out", str(tmp_path), "--runs", "1"]) == 1
+    assert name in capsys.readouterr().err
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {name: "mine"}
+
+
+def test_the_published_tests_give_the_reference_study(shared, tmp_path):
+    study = seal.build_study(tmp_path, field=shared / "honeycomb" / "field.csv", runs=2)
+    ours, reference = (
+        tomllib.loads((folder / "study.toml").read_text()) | {"runs": None}
+        for folder in (tmp_path, shared / "honeycomb")
+    )
+    assert ours == reference
+    assert len(study.sites) == 292
+    assert (pd.read_csv(tmp_path / "runs.csv").observation.value_counts() == 2).all()
