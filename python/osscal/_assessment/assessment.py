@@ -204,7 +204,7 @@ class Assessment:
 
     def _record(self) -> dict[str, Any]:
         """The content of summary.json under `assessment`."""
-        sobol, modes = self.sobol, self.modes
+        by_group, modes = self.sobol.groupby(level="group", sort=False), self.modes
         return {
             "sentences": {section.title: section.sentences for section in self.sections},
             "parameters": self.parameters.to_dict("index"),
@@ -213,7 +213,7 @@ class Assessment:
                 {"share": share, "mean": mean}
                 for share, mean in zip(modes.index, modes.to_dict("records"), strict=True)
             ],
-            "sobol": {group: sobol.loc[group].to_dict("index") for group in self._groups},
+            "sobol": {group: own.droplevel(0).to_dict("index") for group, own in by_group},
             "groups": self.groups.to_dict("index"),
             "surrogate_share": self.surrogate_share,
             "sites": self.sites.reset_index().to_dict("records"),

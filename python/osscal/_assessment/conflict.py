@@ -23,7 +23,7 @@ from .._optimum import JointObjective
 from .._priors import Parameter, prior_quantiles
 from .._resources import Resources
 
-LEVEL = 0.001
+LEVEL = 0.005  # the chance that groups which agree are said not to
 _MOST_FLOPS_TO_RESTART = 3e8  # of one likelihood
 
 

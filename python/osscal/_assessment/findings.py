@@ -41,7 +41,7 @@ def _groups_alone(
     for group in range(groups if groups > 1 else 0):
         resources.report("Fitting each group alone", group, groups)
         own = np.flatnonzero(group_of == group)
-        members = [models[j] for j in own]
+        members = [models[j] for j in own.tolist()]
         points[group], rows[own] = fit_alone(parameters, members, joint, rows[own], resources)
     return points, rows
 

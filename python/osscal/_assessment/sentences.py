@@ -200,8 +200,8 @@ def suspects_overview(scores: pd.DataFrame) -> str:
         return "No test can be predicted from the others, so 0 were checked."
     worst, count = scores.iloc[0], int(scores["suspect"].sum())
     return (
-        f"{count or 'None'} of {counted(len(scores), 'site')} {'have' if count > 1 else 'has'} a "
-        f"test that the model cannot explain. The worst, site {worst['site']}, has a mean squared "
+        f"Tests that the model cannot explain were found at {count} of "
+        f"{counted(len(scores), 'site')}. The worst, site {worst['site']}, has a mean squared "
         f"standardised residual of {worst['score']:.1f}, where 1 is usual and the limit is "
         f"{worst['limit']:.1f}."
     )

@@ -39,7 +39,7 @@ def closing_text(result: Result, folder: Path, *, loo: bool) -> str:
     if loo:
         scores = result.loo_summary().rename_axis(None)
         formats = {"rmse": "{:.4g}".format, "coverage": "{:.0%}".format}
-        table = scores.to_string(formatters=formats, max_rows=24)  # type: ignore[arg-type]
+        table = scores.to_string(formatters=formats, max_rows=24)
         parts.append(f"Leave-one-out error, and the coverage of 95% intervals\n{table}")
     if result._findings().share.matters:
         parts.append(f"A design for more runs is in {folder / 'followup.csv'}")
