@@ -144,6 +144,7 @@ def test_a_killed_worker_changes_nothing(surrogates, design, client, tmp_path):
     runs = osscal.simulate(STUDY, design, f"{MODULE}:fragile", executor=fatal)
     assert runs.equals(osscal.simulate(STUDY, design, simulators.fragile))
     assert {path.name for path in tmp_path.iterdir()} == {"fit", "campaign"}
+    client.wait_for_workers(2, timeout=120)  # a cluster should not be closed during a restart
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")

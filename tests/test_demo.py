@@ -10,7 +10,7 @@ from osscal.examples import seal
 
 def test_demo_leaves_a_result_and_a_template(tmp_path, capsys):
     (tmp_path / "notes.txt").write_text("mine")
-    quick = ["--runs", "25", "--draws", "400", "--starts", "3", "--no-loo"]
+    quick = ["--draws", "400", "--starts", "3", "--no-loo"]
     assert main(["demo", "--out", str(tmp_path), *quick]) == 0
     printed = capsys.readouterr().out
     assert "SYNTHETIC" in printed
@@ -27,7 +27,7 @@ def test_demo_leaves_a_result_and_a_template(tmp_path, capsys):
     function = ["--function", "osscal.examples.seal:coefficients", "--vectorized"]
     assert main(["simulate", study, design, "--out", runs, *function]) == 0
     assert "Made 0 runs" in capsys.readouterr().out
-    assert len(seal.build_study(tmp_path, runs=25).sites) == 24
+    assert len(seal.build_study(tmp_path).sites) == 24
 
 
 @pytest.mark.parametrize("name", ["study.toml", "field.csv", "runs.csv", "report.html"])

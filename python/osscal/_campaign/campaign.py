@@ -191,7 +191,7 @@ def run_campaign(
     table, planned = read_design(data, design, data.sites)
     with opened(out, data) as file, progress_bars(progress) as report:
         earlier, notices = resumed(file, planned, columns, retry) if file else (None, [])
-        done = [] if earlier is None else earlier[columns.run]
+        done: list[int] = [] if earlier is None else earlier[columns.run].tolist()
         pending = planned[~planned[columns.run].isin(done)].reset_index(drop=True)
         values, order = _arrays(pending), list(done)
         y, reasons = np.empty((len(pending), len(columns.outputs))), np.empty(len(pending), object)

@@ -36,7 +36,7 @@ class _Named:
         try:
             with _LOADING:
                 module = self._module()
-            function = reduce(getattr, self.name.split("."), module)
+            function: object = reduce(getattr, self.name.split("."), module)
         except (Exception, SystemExit) as error:
             cause = reason_of(error)
             raise InputError(f"cannot load {self.source}:{self.name}: {cause}") from error

@@ -162,4 +162,5 @@ class _Linearised:
             sides.append(side)
         mass, axial, tangential = sides
         dp = (axial - at.W * mass) * (1 / (self.c**2 - at.W**2))
-        return np.array([dp, mass - at.W * dp, tangential * (1 / at.W), at.P * p]) * at.dz_dt
+        by_z = np.array([dp, mass - at.W * dp, tangential * (1 / at.W), at.P * p])
+        return np.asarray(by_z * at.dz_dt)

@@ -110,7 +110,7 @@ def _rough_mach_squared(seal: Seal) -> Floats:
         at = Station(seal, flux, 0.3, seal.supply, seal.surface_speed / 2)
         friction = 2 * seal.L * (at.a + at.b) / at.W * (seal.inlet_gap / at.H) ** 2
         mach_squared = (1 - ratio**2) / (taper**2 - 2 * np.log(ratio) + friction)
-    return np.clip(mach_squared, 1e-12, 0.5)
+    return np.asarray(np.clip(mach_squared, 1e-12, 0.5))
 
 
 def inlet_mach(seal: Seal, steps: int) -> Floats:
@@ -139,4 +139,4 @@ def inlet_mach(seal: Seal, steps: int) -> Floats:
         solved: Mask = np.abs(excess) < _TOLERANCE
         solution[active[solved]] = tried[solved]
         active = active[~solved & (high - low > 1e-15 * high)]
-    return np.sqrt(solution)
+    return np.asarray(np.sqrt(solution))

@@ -82,7 +82,9 @@ def build_study(
     rng = np.random.default_rng([whole_number("seed", seed, 0), 4])
     text = (_SYNTHETIC if field is None else _HONEYCOMB) + _SECTIONS
     tests = _synthetic_tests(rng) if field is None else Path(field).expanduser()
-    study = Study(**(tomllib.loads(text) | {"field": tests, "runs": None}))
+    settings = tomllib.loads(text)
+    settings.update(field=tests, runs=None)
+    study = Study(**settings)
     if runs is None:
         runs = SYNTHETIC_RUNS if field is None else HONEYCOMB_RUNS
     planned = design(study, runs=runs, seed=seed, progress=progress)
