@@ -301,3 +301,55 @@ def test_any_layout_of_the_arrays_gives_the_same_gp(n, p, power, seed):
     plain, other = osscal.GP.fit(u, y.astype(float)), osscal.GP.fit(awkward, y[::-1])
     assert (plain.theta == other.theta).all()
     assert (other.predict(rng.uniform(-2, 11, (30, p)))[1] >= 0).all()
+
+
+@cache
+def many_sites():
+    field, runs = synthetic.tables(30, 25, shared=True, ranges={"a": [0, 3], "b": [-1, 1]})
+    return osscal.fit(
+        synthetic.study(field, runs, outputs=["w"], parameters={"a": [0, 3], "b": [-1, 1]})
+    )
+
+
+def optimum_under(prior):
+    return osscal.optimize(many_sites().variant(priors={"a": prior}), starts=6).parameters
+
+
+@pytest.mark.parametrize(
+    "prior", [{"range": [1e-9, 3], "prior": "loguniform"}, {"prior": "beta", "a": 0.3, "b": 0.5}]
+)
+def test_a_spike_in_the_prior_does_not_capture_the_optimum(prior):
+    assert optimum_under(prior)["a"] == pytest.approx(
+        optimum_under({"prior": "uniform"})["a"], abs=0.1
+    )
+
+
+def test_a_prior_narrower_than_its_range_acts_as_that_range():
+    narrow = optimum_under({"range": [0, 3], "prior": stats.uniform(1.8, 0.5)})
+    np.testing.assert_allclose(
+        narrow, optimum_under({"range": [1.8, 2.3], "prior": "uniform"}), atol=2e-3
+    )
+    pinned, tight = (
+        optimum_under({"prior": "normal", "mean": 2, "sd": sd}) for sd in (1e-10, 1e-4)
+    )
+    np.testing.assert_allclose(pinned, tight, atol=2e-3)
+
+
+def test_repeats_that_contradict_tiny_noise_are_named_and_do_no_harm():
+    tables, summaries = synthetic.tables(8, 15, 2), []
+    for sd in (1e-5, 1e-12):
+        result = osscal.calibrate(synthetic.study(*tables, outputs=["w"], noise={"w": sd}), **QUICK)
+        assert "noise_understated" in {notice.code for notice in result.warnings}
+        summaries.append(result.summary())
+    error = summaries[0]["sd"] * np.sqrt(2 / summaries[0]["ess"])
+    assert (abs(summaries[0]["mean"] - summaries[1]["mean"]) < 4.5 * error).all()
+
+
+def test_a_test_with_huge_known_noise_is_predicted_from_the_others():
+    field, runs = synthetic.tables(10, 15)
+    spreads = []
+    for huge in (1e2, 1e9):
+        table = field.assign(sd=np.where(field.site == 3, huge, 0.05))
+        study = synthetic.study(table, runs, outputs=["w"], noise={"w": "sd"})
+        spreads.append(osscal.calibrate(study, **QUICK).predict()["sd"][2])
+    assert spreads[1] == pytest.approx(spreads[0], rel=0.1)

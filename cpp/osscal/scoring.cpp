@@ -29,12 +29,13 @@ Vector row_of(const Panels& panels, Index row, Index n) {
 }
 
 void score_gap(const ScoringSpace& space, const Indices& missing, const Indices& members,
-               double log_determinant, double* scores) {
+               double log_determinant, double* scores, const Runtime& runtime) {
   const Index n = space.design.size(), m = static_cast<Index>(missing.size());
   Matrix removed(m, n);
   for (Index i = 0; i < m; ++i) removed.row(i) = row_of(space.upper, missing[i], n);
   Eigen::MatrixXd gram(m, m);
   for (Index i = 0; i < m; ++i) {
+    runtime.check();
     const Index length = n - missing[i];  // U is zero left of its diagonal
     for (Index j = 0; j <= i; ++j) {
       gram(i, j) = gram(j, i) = removed.row(i).tail(length).dot(removed.row(j).tail(length));
@@ -87,8 +88,7 @@ Matrix score_candidates(const MatrixView& design, const MatrixView& outputs,
       if (any_missing) space.cholesky.invert(space.upper, inner);
       const double log_determinant = space.cholesky.log_determinant();
       for (const auto& [missing, members] : gaps) {
-        inner.check();
-        score_gap(space, missing, members, log_determinant, &scores(a, 0));
+        score_gap(space, missing, members, log_determinant, &scores(a, 0), inner);
       }
     }
     inner.advance(1);

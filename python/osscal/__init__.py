@@ -1,5 +1,6 @@
 """Calibrate simulators against physical tests with on-site surrogates."""
 
+from ._assessment.assessment import Assessment
 from ._calibrate import calibrate, sample
 from ._campaign import simulate
 from ._comparison import Comparison, compare
@@ -15,6 +16,7 @@ __version__ = VERSION
 
 __all__ = [
     "GP",
+    "Assessment",
     "CalibrationWarning",
     "Comparison",
     "InputError",

@@ -8,7 +8,6 @@ from scipy import optimize
 
 from ._arrays import Floats
 
-EDGE = 1e-9  # parameters keep this far inside the cube: a prior may vanish or diverge on a bound
 _PATIENCE = 5
 
 
@@ -51,4 +50,5 @@ def descend(
         callback=watch,
         options={"maxcor": 30, "maxiter": 1000, "ftol": 0.0, "gtol": tolerance / unit},
     )
-    return Descent(np.asarray(found.x), unit * float(found.fun), found.nfev, found.status != 1)
+    converged = bool(found.status != 1 and np.isfinite(found.fun))
+    return Descent(np.asarray(found.x), unit * float(found.fun), found.nfev, converged)

@@ -6,6 +6,7 @@ best of all. The schedule depends on the data alone: not on threads, workers or 
 """
 
 import hashlib
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -80,7 +81,14 @@ def _shared_design(tasks: Tasks) -> tuple[Floats, dict[int, Ints]]:
         distinct = where.min() >= 0 and len(np.unique(where)) == len(where)
         if distinct and len(where) >= max(_FEWEST_RUNS_TO_SHARE, 0.6 * common.sum()):
             members[task] = where
-    return tasks.u[first[common]], members
+    # Scoring costs m²n for each set of m missing runs, and must stay below a fit from scratch.
+    n, alike = common.sum(), Counter(where.tobytes() for where in members.values())
+    worthwhile = {
+        task: where
+        for task, where in members.items()
+        if (n - len(where)) ** 2 <= alike[where.tobytes()] * n**2 / 100
+    }
+    return tasks.u[first[common]], worthwhile
 
 
 class _Schedule:

@@ -1,9 +1,11 @@
 """Full Bayes: from fitted surrogates and their optimum to checked Markov chains."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import stats
 
 from ._arguments import one_of, whole_number
 from ._arrays import Floats
@@ -16,6 +18,7 @@ from ._posterior import Nodes, Posterior, fixed_nodes
 from ._priors import Parameter
 from ._resources import Resources
 from ._sampling import Chains, convergence_notices, diagnose, sample_gibbs, sample_mixture
+from ._wording import listed
 
 SAMPLERS = {"mixture": sample_mixture, "gibbs": sample_gibbs}
 TREATMENTS = ("auto", "fixed", "integrated")
@@ -82,6 +85,24 @@ def _mode_starts(chains: Chains, optimum: Floats) -> Floats:
     return np.unique([points[0], points[away.argmax()], optimum], axis=0)
 
 
+def _model_notices(models: Sequence[ComponentModel], optima: Optima) -> Iterator[Notice]:
+    ratios = [
+        f"{math.sqrt(model.scatter / model.repeats):.3g} times in {model.name}"
+        for model in models
+        if model.known_noise
+        and model.repeats
+        and model.scatter > max(2.25 * model.repeats, stats.chi2.isf(1e-4, model.repeats))
+    ]
+    if ratios:
+        message = f"Repeated tests scatter more than the stated noise allows: {listed(ratios)}."
+        yield Notice("noise_understated", message)
+    if not optima.converged[0]:
+        message = (
+            f"The optimiser's best start was still climbing after {optima.evaluations[0]} steps."
+        )
+        yield Notice("optimum_not_converged", message)
+
+
 def infer(
     parameters: Sequence[Parameter],
     models: Sequence[ComponentModel],
@@ -116,5 +137,5 @@ def infer(
         rhat=rhat,
         ess=ess,
         exact_evaluations=chains.exact_evaluations,
-        notices=notices,
+        notices=(*notices, *_model_notices(models, optima)),
     )

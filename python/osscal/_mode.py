@@ -7,12 +7,9 @@ import numpy as np
 from scipy import special
 
 from ._arrays import Floats
-from ._descent import EDGE, Descent, descend
-from ._model import ComponentModel
+from ._descent import Descent, descend
 from ._posterior import Posterior
-from ._priors import log_prior, log_prior_gradient
 
-_STRETCH = 50.0  # the first step is a fiftieth of the range: the starts are already close
 _TOLERANCE = 1e-6
 _MOST_ROUNDS = 6
 _WORTH_A_ROUND = 5e-4  # log units
@@ -49,8 +46,7 @@ def log_density_and_gradient(
     posterior: Posterior, u: Floats, tangents: Sequence[VarianceTangent]
 ) -> tuple[float, Floats]:
     """Exact where the tangents touch. With w = C⁻¹r, ∂/∂r = −w and ∂/∂v = (w² − diag C⁻¹)/2."""
-    value = float(log_prior(posterior.parameters, u[None])[0])
-    gradient = log_prior_gradient(posterior.parameters, u)
+    value, gradient = posterior.space.log_prior(u)
     for model, nodes, tangent in zip(posterior.models, posterior.nodes, tangents, strict=True):
         count = len(nodes.log_weights)
         threads = posterior.resources.threads_for(model.mean_flops + count * model.schur_flops)
@@ -76,16 +72,17 @@ def _climb(
     reach: float = 1.0,
 ) -> tuple[Floats, float]:
     """The peak within `reach` of the start, and its height. Without tangents it is exact."""
+    space = posterior.space
 
     def minus(stretched: Floats) -> tuple[float, Floats]:
-        u = stretched / _STRETCH
+        u = stretched / space.stretch
         own = tangents or tangents_at(posterior, u[None], posterior.cache_bytes(1))[0]
         value, slope = log_density_and_gradient(posterior, u, own)
-        return -value, -slope / _STRETCH
+        return -value, -slope / space.stretch
 
-    box = _STRETCH * np.clip(start[:, None] + [-reach, reach], EDGE, 1 - EDGE)
-    found: Descent = descend(minus, _STRETCH * np.clip(start, EDGE, 1 - EDGE), box, _TOLERANCE)
-    return found.variables / _STRETCH, -found.value
+    box = space.stretch * space.inside(start + np.array([[-reach], [reach]]))
+    found: Descent = descend(minus, space.stretch * space.inside(start), box.T, _TOLERANCE)
+    return found.variables / space.stretch, -found.value
 
 
 @dataclass(eq=False)
@@ -111,7 +108,7 @@ class _Search:
 
 
 def find_mode(posterior: Posterior, starts: Floats) -> Floats:
-    starts = np.clip(starts, EDGE, 1 - EDGE)
+    starts = posterior.space.inside(starts)
     if posterior.refactors_quickly:
         return max((_climb(posterior, start, None) for start in starts), key=lambda end: end[1])[0]
 

@@ -49,7 +49,9 @@ class Observations:
         log_weights = float(np.log(self.test_noise).sum() - np.log(self.noise).sum())
 
         self.x = np.ascontiguousarray(data.sites.x[self.sites, : None if self.has_bias else 0])
-        self.field = core.Field(self.x, self.noise, self.repeats, self.scatter, log_weights)
+        # With known noise the scatter only adds a constant, and a huge one would drown the rest.
+        scatter = min(self.scatter, 1e6) if self.known_noise else self.scatter
+        self.field = core.Field(self.x, self.noise, self.repeats, scatter, log_weights)
         sites = len(self.sites)
         self.schur_flops = sites**3 / 3 + 1e5 if self.has_bias else 30.0 * sites  # a point
 

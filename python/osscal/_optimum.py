@@ -9,12 +9,13 @@ import numpy as np
 from scipy.stats import qmc
 
 from ._arrays import Floats, Ints, Mask
-from ._descent import EDGE, Descent, descend
+from ._descent import Descent, descend
 from ._executors import run_jobs
 from ._model import ComponentModel, build_models
 from ._modular import Term, modular_term, phi_bounds, random_phi
-from ._priors import Parameter, log_prior, log_prior_gradient, prior_quantiles
+from ._priors import Parameter, prior_quantiles
 from ._resources import Resources
+from ._search_space import SearchSpace
 from ._surrogates import Fitted
 
 _STRETCH = 10.0  # the data fix u much more sharply than φ; this evens out the curvature
@@ -41,17 +42,17 @@ class JointObjective:
     def __init__(self, parameters: Sequence[Parameter], models: Sequence[ComponentModel]) -> None:
         self.parameters, self.models = parameters, models
         self.stopped = threading.Event()
-        cube = _STRETCH * np.tile([EDGE, 1 - EDGE], (len(parameters), 1))
+        self.space = SearchSpace(parameters, _STRETCH)
+        cube = self.space.box * self.space.stretch[:, None]
         self.bounds = np.vstack([cube, *map(phi_bounds, models)])
 
     def split(self, variables: Floats) -> tuple[Floats, Floats]:
         """u (p,) and φ (components, ·)"""
         u, phi = np.split(variables, [len(self.parameters)])
-        return u / _STRETCH, phi.reshape(len(self.models), len(phi) // len(self.models))
+        return u / self.space.stretch, phi.reshape(len(self.models), len(phi) // len(self.models))
 
-    @staticmethod
-    def join(u: Floats, phi: Sequence[Floats]) -> Floats:
-        return np.concatenate([_STRETCH * np.clip(u, EDGE, 1 - EDGE), *phi])
+    def join(self, u: Floats, phi: Sequence[Floats]) -> Floats:
+        return np.concatenate([self.space.stretch * self.space.inside(u), *phi])
 
     def terms(self, variables: Floats, threads: int) -> tuple[list[Term], Floats]:
         """Each component's term, and the gradient of their sum in u."""
@@ -69,9 +70,10 @@ class JointObjective:
     def __call__(self, variables: Floats, threads: int) -> tuple[float, Floats]:
         u, _ = self.split(variables)
         terms, slope = self.terms(variables, threads)
-        value = log_prior(self.parameters, u[None])[0] + sum(term.value for term in terms)
-        slope += log_prior_gradient(self.parameters, u)
-        return -value, -np.concatenate([slope / _STRETCH, *(t.phi_gradient for t in terms)])
+        prior, prior_slope = self.space.log_prior(u, without_spikes=True)
+        value = prior + sum(term.value for term in terms)
+        slope = (slope + prior_slope) / self.space.stretch
+        return -value, -np.concatenate([slope, *(t.phi_gradient for t in terms)])
 
     def climb(self, start: Floats, threads: int) -> Descent:
         return descend(lambda variables: self(variables, threads), start, self.bounds, 1e-3)
@@ -145,7 +147,8 @@ def find_optima(
 
     points = np.array([objective.split(climb.variables)[0] for climb in climbs])
     terms = [objective.terms(climb.variables, threads)[0] for climb in climbs]
-    values = log_prior(parameters, points) + [sum(term.value for term in own) for own in terms]
+    values = np.array([sum(term.value for term in own) for own in terms])
+    values += [objective.space.log_prior(u, without_spikes=True)[0] for u in points]
     order = np.argsort(-values, kind="stable")
     return Optima(
         start=order,

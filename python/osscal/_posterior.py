@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -12,6 +12,7 @@ from ._model import ComponentModel, Observations
 from ._priors import Parameter, log_prior, prior_quantiles
 from ._resources import NOMINAL_FLOPS, Resources
 from ._sampling import Cost, Target
+from ._search_space import SearchSpace
 
 # Refactoring a site costs as much as n/3 points, so larger batches do well without the cache.
 _LARGEST_BATCH_TO_CACHE = 64
@@ -57,6 +58,11 @@ class Posterior:
     models: Sequence[ComponentModel]
     nodes: Sequence[Nodes]
     resources: Resources
+
+    @cached_property
+    def space(self) -> SearchSpace:
+        """For climbs that start near the peak: a first step is a fiftieth of the range."""
+        return SearchSpace(self.parameters, 50.0)
 
     def cache_bytes(self, batch: int) -> int:
         """For each component: its share of what the budget leaves after the runs themselves."""

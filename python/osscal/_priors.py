@@ -52,6 +52,14 @@ class Parameter:
         return abs(self._tail_areas[1] - self._tail_areas[0])
 
     @cached_property
+    def support(self) -> tuple[float, float]:
+        """The part of the unit interval in which the density is not zero."""
+        if self._beta_shapes:
+            return 0.0, 1.0
+        start, end = self._coded.support()
+        return max(float(start), 0.0), min(float(end), 1.0)
+
+    @cached_property
     def _beta_shapes(self) -> tuple[float, ...] | None:
         """(a, b) of a beta that spans the range: the usual case, worth skipping SciPy's checks."""
         if self.loc == self.low and self.scale == self.width:
@@ -69,11 +77,11 @@ class Parameter:
         return np.where(u == inside, value, -np.inf)
 
     def log_density_slope(self, u: float) -> float:
-        """d log p / du strictly inside the range. SciPy's families have no derivative."""
+        """d log p / du strictly inside the support. SciPy's families have no derivative."""
         if self._beta_shapes:
             a, b = self._beta_shapes
             return (a - 1) / u - (b - 1) / (1 - u)
-        step = 1e-5 * min(u, 1 - u)
+        step = max(1e-5 * min(u - self.support[0], self.support[1] - u), 1e-15)
         below, above = self.log_density(np.array([u - step, u + step]))
         return float((above - below) / (2 * step))
 
@@ -92,11 +100,6 @@ def log_prior(parameters: Sequence[Parameter], u: Floats) -> Floats:
     for column, parameter in enumerate(parameters):
         total += parameter.log_density(u[:, column])
     return total
-
-
-def log_prior_gradient(parameters: Sequence[Parameter], u: Floats) -> Floats:
-    """At one point strictly inside the cube: (p,) -> (p,)."""
-    return np.array([p.log_density_slope(at) for p, at in zip(parameters, u, strict=True)])
 
 
 def prior_quantiles(parameters: Sequence[Parameter], probabilities: Floats) -> Floats:

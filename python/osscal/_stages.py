@@ -82,7 +82,8 @@ class Surrogates:
     @property
     def _fingerprint(self) -> str:
         """Tells whether an optimum was found on these surrogates."""
-        digest = hashlib.blake2b(repr(self._fitted.data.parameters).encode())
+        data = self._fitted.data
+        digest = hashlib.blake2b(repr((data.parameters, data.discrepancy)).encode())
         for fits, model in zip(self._fitted.fits, self._models, strict=True):
             for array in (fits.hyperparameters, model.mean, model.noise, model.x):
                 digest.update(array.tobytes())

@@ -11,7 +11,7 @@ from ._data import Group, StudyData
 from ._errors import InputError
 from ._priors import Parameter, to_coded, to_units
 from ._study import parse_parameter
-from ._study.review import _uncovered_priors
+from ._study.review import uncovered_priors
 from ._surrogates import Fitted, SiteFits
 
 
@@ -77,5 +77,5 @@ def with_priors(fitted: Fitted, new: Sequence[Parameter]) -> Fitted:
         sites = replace(sites, u=to_coded(new, to_units(old, sites.u)))
     data = replace(fitted.data, parameters=tuple(new), sites=sites)
     kept = [notice for notice in data.notices if notice.code != "prior_wider_than_runs"]
-    data = replace(data, notices=(*kept, *_uncovered_priors(data)))
+    data = replace(data, notices=(*kept, *uncovered_priors(data)))
     return replace(fitted, data=data, fits=recoded_fits(fitted.fits, old, new))

@@ -10,7 +10,7 @@ from .._atomic import replacing_all, writable_folder
 from .._comparison import LEVELS, PRIORS, Comparison, compare
 from .._errors import InputError
 from .._result import Result
-from .._study.study_file import _load as load_toml
+from .._study.study_file import load_toml as load_toml
 from .._tables import write_csv
 from . import options, saved
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Floats, Mask
-from .._descent import EDGE
 from .._optimum import Optima
 from .._posterior import Posterior
 from .._priors import log_prior
+from .._sampling.particles import in_cube
 from .hyperparameters import HyperparameterChains, Moments, accepted
 
 CHAINS = 64
@@ -42,7 +42,7 @@ class Population:
         trial = self.u + scales[:, None] * (self.u[first] - self.u[second]) + jitter
         fresh: Mask = np.asarray(kind > 0.9)
         trial[fresh] = self.posterior.prior_draws(rng, int(fresh.sum()))
-        inside = ((trial >= EDGE) & (trial <= 1 - EDGE)).all(axis=1)
+        inside = in_cube(trial)
         trial[~inside] = self.u[~inside]
 
         moments = self.moments_at(trial)
@@ -93,7 +93,7 @@ def start_population(
 
     which = np.arange(CHAINS) % len(optima.points)
     u = optima.points[which]
-    u[CHAINS // 2 :] = np.clip(posterior.prior_draws(rng, CHAINS // 2), EDGE, 1 - EDGE)
+    u[CHAINS // 2 :] = posterior.space.inside(posterior.prior_draws(rng, CHAINS // 2))
     chains = []
     for j, (model, moments) in enumerate(zip(posterior.models, moments_at(u), strict=True)):
         rows = optima.hyperparameters[which, j]

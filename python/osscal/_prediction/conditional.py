@@ -14,10 +14,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from .._arrays import Floats, Ints
 from .._model import Observations
-from .._resources import Resources
+from .._native import core
+from .._resources import Resources, require_memory
 from .components import ComponentDraws
 
 Where = Literal["tested", "left out", "new"]
@@ -46,34 +48,39 @@ class Conditioner:
 
     def moments(self, at: ComponentDraws, x: Floats, where: Where) -> tuple[Floats, Floats]:
         """Means and variances (D, S) at the sites of `at`, whose coded inputs are x (S, d)."""
-        tested = np.isin(at.sites, self.tests.sites) & (where != "new")
+        r, v = self._residuals()
+        noise = self.hyperparameters[:, -1:] * self.tests.noise
+        # A test that is all noise says nothing, and its closed forms would cancel to rounding.
+        heard = (noise < 1e8 * (self.hyperparameters[:, -2:-1] + v)).any(axis=0) & (where != "new")
+        tested = np.isin(at.sites, self.tests.sites[heard])
         weights, precision, bias, bias_variance = self._solve(
-            self.hyperparameters, *self._residuals(), x[~tested]
+            self.hyperparameters, r, v, x[~tested]
         )
         mean, variance = at.mean.copy(), at.variance.copy()
         mean[:, ~tested] += bias
         variance[:, ~tested] += bias_variance
-        noise = self.hyperparameters[:, -1:] * self.tests.noise
+        y, noise = self.tests.mean[heard], noise[:, heard]
+        weights, precision = weights[:, heard], precision[:, heard]
         if where == "tested":
-            mean[:, tested] = self.tests.mean - noise * weights
+            mean[:, tested] = y - noise * weights
             variance[:, tested] = noise * np.maximum(1 - noise * precision, 0.0)
         elif where == "left out":
-            mean[:, tested] = self.tests.mean - weights / precision
+            mean[:, tested] = y - weights / precision
             variance[:, tested] = np.maximum(1 / precision - noise, at.variance[:, tested])
         return mean, variance
 
     def _prior_bias(self, rows: Floats, x: Floats, rng: np.random.Generator) -> Floats:
         """A joint draw at the sites x for each row of hyperparameters."""
-        bias = rng.standard_normal((len(rows), len(x)))
+        places, place = np.unique(x, axis=0, return_inverse=True)
+        require_memory(24 * len(places) ** 2, "drawing jointly", "use fewer sites")
+        bias = rng.standard_normal((len(rows), len(places)))
         distinct, which = np.unique(rows, axis=0, return_inverse=True)
         for i, row in enumerate(distinct):
-            distances = np.zeros((len(x), len(x)))
-            for column, theta in zip(x.T, row[:-2], strict=True):
-                distances += np.subtract.outer(column, column) ** 2 / theta
-            values, vectors = np.linalg.eigh(row[-2] * np.exp(-distances))
-            root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
-            bias[which.ravel() == i] = bias[which.ravel() == i] @ root
-        return bias
+            scaled, own = places / np.sqrt(row[:-2]), which.ravel() == i
+            correlation = np.exp(-cdist(scaled, scaled, "sqeuclidean"))
+            correlation[np.diag_indices(len(places))] += core.BIAS_JITTER
+            bias[own] = np.sqrt(row[-2]) * bias[own] @ np.linalg.cholesky(correlation).T
+        return bias[:, place.ravel()]
 
     def joint(
         self, at: ComponentDraws, x: Floats, where: Where, draws: Ints, rng: np.random.Generator

@@ -71,7 +71,7 @@ def review_study(data: StudyData, field: Table, runs: Table) -> Iterator[Notice]
     yield from review_runs(data.sites, data.groups)
     fewest = min(len(np.unique(data.tests.site[rows])) for rows in usable.T)
     yield from _few_sites(data, fewest)
-    yield from _uncovered_priors(data)
+    yield from uncovered_priors(data)
     yield from _far_outputs(data, field)
 
 
@@ -86,7 +86,7 @@ def _few_sites(data: StudyData, count: int) -> Iterator[Notice]:
         )
 
 
-def _uncovered_priors(data: StudyData) -> Iterator[Notice]:
+def uncovered_priors(data: StudyData) -> Iterator[Notice]:
     probabilities = (np.arange(400) + 0.5) / 400
     for parameter, u in zip(data.parameters, data.sites.u.T, strict=True):
         quantiles, low, high = parameter.quantile(probabilities), u.min(), u.max()

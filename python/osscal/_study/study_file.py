@@ -15,7 +15,7 @@ _SECTIONS = ("parameters", "outputs", "noise", "rename")
 
 def read_study_file(path: Path, keys: Collection[str]) -> dict[str, Any]:
     """The file's entries, with its tables' paths taken relative to it."""
-    entries = _load(path)
+    entries = load_toml(path)
     try:
         refuse_unknown(entries, keys, "key")
         _refuse_misplaced(entries, keys)
@@ -30,7 +30,7 @@ def read_study_file(path: Path, keys: Collection[str]) -> dict[str, Any]:
     return entries
 
 
-def _load(path: Path) -> dict[str, Any]:
+def load_toml(path: Path) -> dict[str, Any]:
     try:
         content = path.read_bytes()
     except OSError as error:
