@@ -33,7 +33,7 @@ def review_runs(sites: Sites, groups: Sequence[Group]) -> Iterator[Notice]:
         yield Notice(
             "runs_failed",
             f"{counted(count, 'run')} of {len(failed):,} ({count / len(failed):.1%}) failed, and "
-            f"were left out{partly}.",
+            f"{'was' if count == 1 else 'were'} left out{partly}.",
         )
     counts = successes(sites, groups)
     if (bare := (counts == 0).any(axis=1)).any():
