@@ -16,7 +16,7 @@ from osscal._sampling import diagnose, sample_gibbs
 from osscal._surrogates import successful_runs
 
 STORED = 100  # inverses: far more than any cache holds
-BATCH = 960
+BATCH, CACHED_BATCH = 960, 192
 CHAINS, SWEEPS = 4, 2500
 
 
@@ -91,12 +91,16 @@ def compare_sampling(result: osscal.Result, threads: int) -> None:
     show("the paper's effective draws a step", f"{per_step:.4f}")
 
     points = result.draws[:BATCH]
-    each = timed(lambda: result.log_posterior(points))[1] / len(points)
-    show(
-        f"exact likelihood a point, batch of {len(points)}, factoring included",
-        f"{1e3 * each:.1f} ms",
-    )
-    show("  against the paper's step (target 20)", f"{step / each:.1f}x")
+    uncached = timed(lambda: result.log_posterior(points))[1] / len(points)
+    result.log_posterior(points[:1])  # fills the cache, as the paper's inverses are stored
+    cached = timed(lambda: result.log_posterior(points[:CACHED_BATCH]))[1] / CACHED_BATCH
+    held = sum(model.bank.cached_bytes() for model in result.surrogates._models)
+    for label, each in [
+        (f"batch of {CACHED_BATCH}, {held / 1e9:.1f} GB of factors cached", cached),
+        (f"batch of {len(points)}, factoring included", uncached),
+    ]:
+        figures = f"{1e3 * each:.1f} ms, {step / each:.1f}x the paper's step (target 20)"
+        show(f"exact likelihood a point, {label}", figures)
     rate = result.summary()["ess"].min() / result.seconds["sample"]
     show("effective draws a second, worst parameter", f"{rate:.1f}")
     show("  against the paper's sampler (target 1,500)", f"{rate * step / per_step:,.0f}x")
