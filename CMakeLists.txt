@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.20)
 project(osscal LANGUAGES CXX)
 
-option(OSSCAL_PYTHON "Build the Python modules instead of the C++ tests and benchmarks" ${SKBUILD})
+option(OSSCAL_PYTHON "Build the Python modules instead of the C++ tests and benchmarks" OFF)
 option(OSSCAL_OPENMP "Use OpenMP if the compiler has it" ON)
 option(OSSCAL_WERROR "Treat compiler warnings as errors" OFF)
 option(OSSCAL_SANITIZE "Use the address and undefined-behaviour sanitizers" OFF)
