@@ -128,7 +128,7 @@ def test_whole_rows_that_start_with_a_hash_are_reported(read):
         ("0.178,0.27\n0.356,0.22\n", "has no header"),
         ("gas,x,y\n", "no rows"),
         ("\n", "is empty"),
-        (gzip.compress(PLAIN.encode())[:-12], "cut short"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-12], "cut short"),
         (b"PK\x03\x04 not a workbook", "damaged"),
         (b"PAR1 not parquet", "damaged"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a table"),
