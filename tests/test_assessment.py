@@ -180,7 +180,7 @@ def test_too_few_runs_bring_a_follow_up_design(tmp_path, capsys, blank_report):
     assert json.loads((out / "summary.json").read_text())["suspect_sites"] is None
     design = pd.read_csv(out / "followup.csv")
     assert list(design) == ["run", "site", "x", "z", "a", "b"]
-    assert design["run"].tolist() == list(range(41, 121))
+    assert design["run"].nunique() == len(design) == 80
     np.testing.assert_allclose(
         design[["x", "z"]], field.set_index("site").loc[design.site, "x":"z"]
     )

@@ -98,7 +98,7 @@ def test_failures_are_recorded_and_the_study_reads_the_file(design, out, vectori
         (lambda a, b: (a, "high"), "not a number"),
         (lambda a, b: (a, 1j), "complex"),
         (lambda a, b: (a, np.inf), "infinity for w"),
-        (["./no-such-solver", "{a}", "{b}"], "FileNotFoundError"),
+        (lambda a, b: np.array(["1.2 s", "3"]), "gave '1.2 s' for 'y', which"),
     ],
 )
 def test_a_broken_simulator_stops_and_can_be_mended(design, out, broken, reason):
@@ -151,8 +151,12 @@ def test_a_follow_up_joins_the_old_runs(design, out):
     osscal.simulate(STUDY, design, plain, out=out)
     study = osscal.Study(field=FIELD, runs=out, **SETTINGS)
     result = osscal.calibrate(study, hyperparameters="fixed", draws=200, starts=2)
-    runs = osscal.simulate(study, result.follow_up(runs=2), plain, out=out)
-    assert runs.run.tolist() == pd.read_csv(out).run.tolist() == list(range(1, 31))
+    for added in range(2):  # each follow-up comes after runs that the result does not know of
+        osscal.simulate(study, osscal.design(study, runs=9 + 3 * added, extend=out), plain, out=out)
+        runs = osscal.simulate(study, result.follow_up(runs=2, seed=added), plain, out=out)
+    assert runs.run.tolist() == pd.read_csv(out).run.tolist()
+    assert runs.run.nunique() == 3 * 14
+    assert runs.run.max() < 2**31
 
 
 def test_bad_requests_are_refused_before_any_run(design, tmp_path):
@@ -164,6 +168,14 @@ def test_bad_requests_are_refused_before_any_run(design, tmp_path):
         (lambda a, b, X=0: 0, {}, "did you mean 'x'"),
         ("solver {a} {b}", {}, "list of arguments"),
         ("simulators:absent", {}, "cannot load"),
+        (
+            f"{simulators.__file__}:plan",
+            {},
+            "plan: it has no function 'plan': did you mean 'plain'",
+        ),
+        (["solver {a} {b}"], {}, "no quotes"),
+        (["./no-such-solver", "{a}", "{b}"], {}, "not found"),
+        ([own, "{a}", "{b}"], {}, "not executable"),
         (["solver", "{a}"], {}, "never gets the parameter 'b'"),
         (["solver", "{a}", "{b}", "{xx}"], {}, "did you mean 'x'"),
         (["solver", "{a}", "{b}"], {"vectorized": True}, "one run at a time"),

@@ -83,6 +83,28 @@ def test_check(saved, capsys):
     pd.testing.assert_frame_equal(pd.read_csv("checks.csv"), expected)
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "followup . --out",
+        "predict . --out",
+        "predict . --out p.csv --draws-out",
+        "check . --out",
+        "report . --no-loo --out",
+    ],
+)
+def test_only_a_file_of_the_same_kind_is_replaced(folder, capsys, monkeypatch, line):
+    monkeypatch.setattr("osscal._report.markup.png", lambda figure: b"")
+    path = folder / "mine.csv"
+    for content in (b"run,site,x,z,a,b,y1\n1,1,0,0,2,0,5\n", b"chain,draw,a,b,lp\n", b"\xff\0"):
+        path.write_bytes(content)
+        assert run(f"{line} mine.csv") == 1
+        assert "mine.csv exists and is not" in capsys.readouterr().err
+        assert path.read_bytes() == content
+    assert not kept_fits(folder)
+    assert run(f"{line} own.csv") == run(f"{line} own.csv") == 0
+
+
 def test_a_report_without_loo_fits_nothing(folder, monkeypatch):
     monkeypatch.delattr("osscal._fitting.fit_tasks")
     assert run("report . --out new/page.html --no-loo") == 0
@@ -100,6 +122,7 @@ def test_a_report_without_loo_fits_nothing(folder, monkeypatch):
         ("predict . --out p.csv --draws 5", "--draws-out"),
         ("predict . --out p.csv --level 95", "level"),
         ("predict . --out calibration.npz/p.csv", "cannot write"),
+        ("predict . --out p.xlsx", "name a .csv"),
         ("report . --out .", "is a folder"),
         ("check . --out c.csv --runs absent.csv", "absent.csv"),
         ("compare . --out c", "nothing to compare"),

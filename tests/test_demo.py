@@ -20,7 +20,10 @@ def test_demo_leaves_a_result_and_a_template(tmp_path, capsys):
         assert [name, f"{truth:.4f}", f"{found[name]['mean']:.4f}"] in [
             line.split()[:3] for line in printed.splitlines()
         ]
-    assert (tmp_path / "report.html").exists()
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.index("tests are synthetic") < page.index("<h2>")
+    assert page.count("known only in combination") == 1
+    assert "`" not in page
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
     study, design, runs = (str(tmp_path / n) for n in ("study.toml", "design.csv", "runs.csv"))

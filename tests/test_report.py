@@ -1,9 +1,10 @@
 from html.parser import HTMLParser
 
+import pandas as pd
 import pytest
 
 import awkward
-from osscal._report import sections
+from osscal._report import markup, sections
 
 
 class Page(HTMLParser):
@@ -30,13 +31,20 @@ def test_the_answer_comes_first_and_names_stay_text(tmp_path):
     assert set(awkward.NAMES["outputs"]) <= set(page.texts)
     in_order = [
         *awkward.NAMES["parameters"],
-        *(notice.message for notice in assessment.warnings),
+        *(notice.message.split("`")[0].strip() for notice in assessment.warnings),
         "How far to trust it",
         *(section.title for section in assessment.sections),
         "Predicted against observed",
     ]
     places = [page.texts.index(text) for text in in_order]
     assert places == sorted(places)
+
+
+def test_code_is_escaped_and_a_column_is_aligned_as_a_whole():
+    assert markup.paragraph("put `<b>` here") == "<p>put <code>&lt;b&gt;</code> here</p>"
+    table = markup.table(pd.DataFrame({"a": [1, 2], "b": ["short", "long " * 9]}))
+    assert '<th>a</th><th class="long">b</th>' in table
+    assert '<td>1</td><td class="long">short</td>' in table
 
 
 def test_one_parameter_one_output_and_no_inputs(tmp_path):

@@ -17,7 +17,7 @@ from ._run_tables import Columns, StudySource, planned_data, read_design, sites_
 from ._study import read_site_inputs
 from ._study.matching import match_runs
 from ._study.runs import MOST_RUNS_AT_A_SITE
-from ._study.sites import SiteList
+from ._study.sites import SiteList, key_order
 from ._tables import Source, Table
 
 RUNS_A_PARAMETER = 20
@@ -60,9 +60,12 @@ def design(
         for values in _additions(data.parameters, old, total, seed, shared):
             new.append(values)
             report("Designing", len(new), len(old))
-    site = np.repeat(np.arange(len(new)), [len(values) for values in new])
+    order = list(range(len(new)))
+    if sites is not None:  # with no key column, only the order of the rows tells which is new-1
+        order.sort(key=lambda i: key_order(places.keys[i]))
+    site = np.repeat(order, [len(new[i]) for i in order])
     added = sites_frame(data, places).iloc[site].reset_index(drop=True)
-    added[list(columns.parameters)] = np.vstack(new)
+    added[list(columns.parameters)] = np.vstack([new[i] for i in order])
     added.insert(0, columns.run, first_id + np.arange(len(site)))
     return columns.for_users(pd.concat([*parts, added]))
 

@@ -21,6 +21,7 @@ from ._prediction import (
 from ._prediction.frames import loo_frame
 from ._stages import Surrogates
 from ._study import read_new_sites
+from ._study.new_runs import review_new_runs
 from ._surrogates import fit_components, fit_notices
 from ._tables import Source
 
@@ -62,7 +63,8 @@ class Predictor:
                     "make a design with `osscal design --sites`, run it, and pass the runs"
                 )
             return Target(fitted.data.sites, self.predictive(engine).draws, "tested")
-        new, notices = read_new_sites(fitted.data, runs, sites)
+        new, notices = read_new_sites(fitted.data, runs, sites, tested=False)
+        notices += tuple(review_new_runs(fitted.data, new, self._calibration.inference.pooled))
         with self._lock:
             predictive = self.predictive(engine)
             if self._last_new is None or self._last_new[0] != _digest(new):

@@ -7,7 +7,10 @@ from typing import Any
 
 from ._resources import Report, Resources, silent
 
-_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} gone"
+# The first pieces of work are often far slower than the rest, as are fits from scratch. So the
+# time left is shown only after a share of the work or, where that is long in coming, a wait.
+_SHARE_BEFORE_ESTIMATE, _SECONDS_BEFORE_ESTIMATE = 0.1, 300
 
 
 class _Bars:
@@ -26,7 +29,13 @@ class _Bars:
             self._bar = tqdm(
                 desc=label, total=total, initial=done, leave=False, bar_format=_FORMAT, miniters=0
             )
+        self._bar.bar_format = _FORMAT + ", {remaining} left" * self._can_estimate(done, total)
         self._bar.update(min(done, total) - self._bar.n)
+
+    def _can_estimate(self, done: int, total: int) -> bool:
+        first, seconds = self._bar.initial, self._bar.format_dict["elapsed"]
+        is_under_way = done - first > _SHARE_BEFORE_ESTIMATE * (total - first)
+        return bool(is_under_way or seconds > _SECONDS_BEFORE_ESTIMATE)
 
     def close(self) -> None:
         if self._bar is not None:

@@ -103,7 +103,7 @@ def read_runs(data: StudyData, source: Source) -> pd.DataFrame:
     columns = Columns.of(data)
     numbers = (columns.run, *columns.parameters, *columns.outputs)
     labels = (*columns.site, *columns.inputs, columns.failure)
-    table = read_table(source, "runs", Request(numbers, labels, (), data.rename))
+    table = read_table(source, "runs", Request(numbers, labels, (), data.rename, columns.outputs))
     reasons = table.labels[columns.failure]
     results: dict[str, Any] = {name: table.numbers[name] for name in columns.outputs}
     results[columns.failure] = [reasons.texts[code] for code in reasons.codes]

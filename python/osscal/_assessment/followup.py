@@ -1,5 +1,7 @@
 """The next runs: a design that lies where the posterior does, and is evenly spread within it."""
 
+import hashlib
+
 import numpy as np
 import pandas as pd
 from scipy import spatial
@@ -47,6 +49,13 @@ def spread_points(draws: Floats, count: int, rng: np.random.Generator) -> Floats
     return np.asarray(cloud[chosen])
 
 
+def _first_id(data: StudyData, values: Floats) -> int:
+    """A result cannot know which ids the runs' file has gained since, so the design takes a block
+    chosen by its content: far above those counted from 1, and within a 32-bit integer."""
+    digest = hashlib.blake2b(repr(data.sites.keys).encode() + values.tobytes(), digest_size=8)
+    return 10**8 + 1000 * (int.from_bytes(digest.digest()) % 1_900_000) + 1
+
+
 def follow_up_frame(
     data: StudyData, draws: Floats, runs: int, rng: np.random.Generator
 ) -> pd.DataFrame:
@@ -58,5 +67,5 @@ def follow_up_frame(
     sites, columns = sites_frame(data, data.sites), Columns.of(data)
     values = to_units(data.parameters, spread_points(draws, runs, rng))
     design = sites.merge(pd.DataFrame(values, columns=list(columns.parameters)), how="cross")
-    design.insert(0, columns.run, len(data.sites.u) + 1 + np.arange(len(design)))
+    design.insert(0, columns.run, _first_id(data, values) + np.arange(len(design)))
     return columns.for_users(design)

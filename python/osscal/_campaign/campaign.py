@@ -15,10 +15,12 @@ from .._arrays import Ints
 from .._atomic import PathLike
 from .._errors import InputError, Notice, OsscalError, announce
 from .._executors import as_executor, run_jobs
+from .._priors import to_coded
 from .._progress import progress_bars
 from .._run_tables import Columns, StudySource, planned_data, read_design
+from .._study.review import runs_outside_ranges
 from .._tables import Source
-from .._wording import counted
+from .._wording import counted, listed
 from .commands import Command, checked_command
 from .functions import Function, checked_function
 from .outcomes import Batch, Outcome, attempt
@@ -63,7 +65,17 @@ def simulate(
         executor: A `concurrent.futures.Executor` or a Dask client to make the runs on.
     """
     summary = run_campaign(
-        study, design, simulator, out, vectorized, batch, timeout, retry, executor, progress
+        study,
+        design,
+        simulator,
+        out,
+        vectorized,
+        batch,
+        timeout,
+        retry,
+        executor,
+        progress,
+        warn=lambda notice: announce([notice], 5),
     )
     announce(summary.notices, 3)
     return summary.runs
@@ -108,6 +120,12 @@ class _Runner:
         control = self.outcomes(_arrays(good[columns.design]), [np.array([0])])
         return not any(outcome.reasons[0] for _, outcome in control)
 
+    def _remedy(self) -> str:
+        remedy = "mend the simulator and start again"
+        if isinstance(self.simulator, Function) and self.simulator.vectorized:
+            return f"{remedy}, or leave out --vectorized if it takes numbers and not arrays"
+        return remedy
+
     def finished(
         self, values: Batch, earlier: pd.DataFrame | None
     ) -> Generator[tuple[Ints, Outcome], None, None]:
@@ -133,7 +151,7 @@ class _Runner:
                         reasons = [reason for _, each in held for reason in each.reasons]
                         raise OsscalError(
                             f"the first {counted(len(reasons), 'run')} all failed, so none was "
-                            f"kept: {_commonest(reasons)}; mend the simulator and start again"
+                            f"kept: {_commonest(reasons)}; {self._remedy()}"
                         )
                     seen[:] = True
                 if seen.all():
@@ -184,11 +202,17 @@ def run_campaign(
     retry: bool,
     executor: object,
     progress: bool | None,
+    warn: Callable[[Notice], None] | None = None,
 ) -> Summary:
+    """`warn` hears, before any run is made, what should not wait for the summary."""
     data = planned_data(study)
     columns = Columns.of(data)
     runner = _checked_runner(simulator, columns, vectorized, batch, timeout, executor)
     table, planned = read_design(data, design, data.sites)
+    u = to_coded(data.parameters, planned[list(columns.parameters)].to_numpy())
+    if warn:
+        for notice in runs_outside_ranges(data.parameters, u):
+            warn(notice)
     with opened(out, data) as file, progress_bars(progress) as report:
         earlier, notices = resumed(file, planned, columns, retry) if file else (None, [])
         done: list[int] = [] if earlier is None else earlier[columns.run].tolist()
@@ -213,12 +237,28 @@ def run_campaign(
                 file.rewrite(runs)
             file.drop_plan()
     notices = [*table.notices, *notices, *_failure_notices(runs, columns)]
+    notices += _ignored_inputs(runs, columns)
     return Summary(columns.for_users(runs), len(pending), notices)
 
 
 def _records(values: Batch, rows: Ints, outcome: Outcome) -> Iterator[Sequence[Any]]:
     design = (column[rows].tolist() for column in values.values())
     return zip(*design, *outcome.y.T.tolist(), outcome.reasons, strict=True)
+
+
+def _ignored_inputs(runs: pd.DataFrame, columns: Columns) -> Iterator[Notice]:
+    good = runs[runs[columns.failure] == ""]
+
+    def distinct(*others: str) -> int:
+        return int((~good.duplicated([*columns.parameters, *others])).sum())
+
+    if distinct() < distinct(*columns.inputs) and distinct() == distinct(*columns.outputs):
+        yield Notice(
+            "inputs_ignored",
+            f"In all {counted(len(good), 'successful run')}, the same parameters gave the same "
+            f"outputs at every site, though the inputs differ ({listed(columns.inputs)}). Check "
+            "that the simulator gets and uses them; after mending it, delete these runs.",
+        )
 
 
 def _failure_notices(runs: pd.DataFrame, columns: Columns) -> Iterator[Notice]:

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -63,12 +64,32 @@ def _parsed(line: str, count: int) -> object:
     return numbers
 
 
+def _refuse_unusable(program: str) -> None:
+    if shutil.which(program) or (os.name == "nt" and shutil.which(f"{program}.exe")):
+        return
+    if not os.path.isfile(program):
+        raise InputError(
+            f"the program {program!r} is not found; correct its name, or give its path"
+        )
+    if not os.access(program, os.X_OK) or os.path.dirname(program):
+        raise InputError(
+            f"the program {program!r} is not executable; allow it with chmod +x, or put its "
+            "interpreter before it"
+        )
+    raise InputError(f"the program {program!r} is not on the PATH; write ./{program}")
+
+
 def checked_command(
     arguments: Sequence[object], columns: Columns, timeout: float | None, one_thread: bool
 ) -> Command:
     if not arguments or not all(isinstance(a, str | os.PathLike | int | float) for a in arguments):
         raise InputError(f"a command is a list of a program and its arguments, not {arguments!r}")
     template = tuple(map(str, arguments))
+    if len(template) == 1 and len(template[0].split()) > 1 and not os.path.exists(template[0]):
+        raise InputError(
+            f"the whole command is one argument, {template[0]!r}; give the program and each of its "
+            "arguments separately, with no quotes around them all"
+        )
     used = [match[2] for each in template for match in _BRACES.finditer(each) if match[2]]
     for name in used:
         if name not in columns.design and name.isidentifier():
@@ -81,4 +102,6 @@ def checked_command(
             raise InputError(f"the command never gets the parameter {name!r}; add {{{name}}} to it")
     if os.name == "nt" and template[0].lower().endswith((".bat", ".cmd")):
         raise InputError(f"{template[0]} would pass the values to a shell; name the program itself")
+    if not one_thread and not _BRACES.search(template[0]):  # a worker may have what is not here
+        _refuse_unusable(template[0])
     return Command(template, columns, timeout, os.getcwd(), one_thread)

@@ -36,9 +36,9 @@ class _Named:
         try:
             with _LOADING:
                 module = self._module()
-            function: object = reduce(getattr, self.name.split("."), module)
+            function: object = reduce(_member, self.name.split("."), module)
         except (Exception, SystemExit) as error:
-            cause = reason_of(error)
+            cause = str(error) if isinstance(error, InputError) else reason_of(error)
             raise InputError(f"cannot load {self.source}:{self.name}: {cause}") from error
         if not callable(function):
             raise InputError(f"{self.source}:{self.name} is not a function; name one")
@@ -52,6 +52,15 @@ class _Named:
         if is_file:
             return _run_file(path, path.stat().st_mtime_ns)
         return importlib.import_module(self.source)
+
+
+def _member(owner: object, name: str) -> Any:
+    if not hasattr(owner, name):
+        known = [
+            each for each in dir(owner) if each[0] != "_" and callable(getattr(owner, each, 0))
+        ]
+        raise InputError(f"it has no function {name!r}: {suggestion(name, known)}")
+    return getattr(owner, name)
 
 
 @lru_cache(maxsize=8)

@@ -106,7 +106,11 @@ def _numbers(name: str, values: Any, size: int) -> Floats:
     try:
         numbers: Floats = np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan).ravel()
     except (TypeError, ValueError):
-        raise RunFailure(f"gave {values!r} for {name!r}, which is not a number") from None
+        plain = (
+            values.tolist() if isinstance(values, np.ndarray | np.generic | pd.Series) else values
+        )
+        shown = plain[0] if isinstance(plain, list) and len(plain) == 1 else plain
+        raise RunFailure(f"gave {shown!r} for {name!r}, which is not a number") from None
     if len(numbers) != size:
         found = counted(len(numbers), "value")
         raise RunFailure(f"gave {found} of {name!r} for {counted(size, 'run')}")

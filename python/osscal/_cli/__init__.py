@@ -11,6 +11,7 @@ from typing import NoReturn
 
 from .._errors import CalibrationWarning, OsscalError
 from .._version import VERSION
+from . import simulate
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,6 +34,22 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _parsed(words: list[str]) -> argparse.Namespace:
+    """A simulator's command never meets argparse, which would act on a `--` in it."""
+    parser = _parser()
+    if words[:1] != ["simulate"] or "--command" not in words:
+        return parser.parse_args(words)
+    end = words.index("--command") + 1
+    own, command = words[:end], words[end:]
+    misplaced = simulate.misplaced_options(own, command)
+    if "--out" in misplaced:
+        parser.error("all that follows --command goes to the program; put --out before --command")
+    arguments = parser.parse_args(own)
+    arguments.command = command[1:] if command[:1] == ["--"] else command
+    arguments.misplaced = misplaced
+    return arguments
+
+
 def _cause(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "out of memory; lower --memory-gb or --threads, or use fewer runs a site"
@@ -44,8 +61,8 @@ def _cause(error: Exception) -> str:
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the code page
-    arguments = _parser().parse_args(argv)
     try:
+        arguments = _parsed(list(sys.argv[1:] if argv is None else argv))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CalibrationWarning)  # commands print them in full
             arguments.run(arguments)
@@ -53,6 +70,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"osscal: error: {_cause(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("osscal: interrupted; the same command goes on from the saved work", file=sys.stderr)
+        print(
+            "osscal: interrupted; if any runs or fits were saved, the same command reuses them",
+            file=sys.stderr,
+        )
         return 130
     return 0

@@ -6,6 +6,9 @@ from pathlib import Path
 from .._checks import check_summary
 from .._tables import write_csv
 from . import options, saved
+from .overwriting import refuse_other_table
+
+_FIRST_COLUMNS = ["site", "component", "runs", "noise_sd", "loo_rmse"]
 
 
 def register(commands: options.Commands) -> None:
@@ -20,6 +23,9 @@ def register(commands: options.Commands) -> None:
 def run(arguments: argparse.Namespace) -> None:
     surrogates = saved.open_result(arguments).surrogates
     saved.check_out_file(arguments.out, arguments.result, arguments.runs)
+    refuse_other_table(
+        arguments.out, "a table of checks", lambda found: found[:5] == _FIRST_COLUMNS
+    )
     with options.dask_client(arguments.scheduler) as client, saved.printed_warnings():
         table = surrogates.check(arguments.runs, executor=client, threads=arguments.threads)
     write_csv(table, arguments.out)

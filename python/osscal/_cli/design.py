@@ -3,15 +3,12 @@
 import argparse
 from pathlib import Path
 
-import pandas as pd
-
 from .._atomic import writable_folder
 from .._design import RUNS_A_PARAMETER, design
-from .._errors import InputError
 from .._tables import write_csv
-from .._tables.cells import unescape_formula
 from .._wording import counted
 from . import options
+from .overwriting import refuse_other_formats, refuse_other_table
 
 
 def register(commands: options.Commands) -> None:
@@ -33,8 +30,7 @@ def register(commands: options.Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     out = arguments.out
-    if out.is_dir() or out.suffix.lower() in (".xlsx", ".xls", ".parquet"):
-        raise InputError(f"a design is written as CSV, which {out} is not; name a .csv file")
+    refuse_other_formats(out, "a design")
     writable_folder(out.parent)
     table = design(
         arguments.study,
@@ -44,14 +40,6 @@ def run(arguments: argparse.Namespace) -> None:
         sites=arguments.sites,
         extend=arguments.extend,
     )
-    if out.exists() and out.stat().st_size and _header(out) != list(table.columns):
-        raise InputError(f"{out} exists and is not a design of this study; write to another file")
+    refuse_other_table(out, "a design of this study", lambda found: found == list(table.columns))
     write_csv(table, out)
     print(f"Written to {out}: {counted(len(table), 'run')}")
-
-
-def _header(path: Path) -> list[str]:
-    try:
-        return [unescape_formula(name) for name in pd.read_csv(path, nrows=0).columns]
-    except (ValueError, EOFError):
-        return []

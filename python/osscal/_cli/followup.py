@@ -3,9 +3,11 @@
 import argparse
 
 from .._result import load
+from .._run_tables import Columns
 from .._tables import write_csv
 from .._wording import counted
 from . import options, saved
+from .overwriting import refuse_other_table
 
 
 def register(commands: options.Commands) -> None:
@@ -22,8 +24,11 @@ def register(commands: options.Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     result = load(arguments.result)
-    design = result.follow_up(runs=arguments.runs, seed=arguments.seed)
     saved.check_out_file(arguments.out, arguments.result)
+    columns = Columns.of(result.study._data)
+    header = [columns.header(name) for name in columns.design]
+    refuse_other_table(arguments.out, "a design of this study", lambda found: found == header)
+    design = result.follow_up(runs=arguments.runs, seed=arguments.seed)
     write_csv(design, arguments.out)
     sites = counted(len(result.study.sites), "site")
     print(f"Written to {arguments.out}: {counted(len(design), 'run')} at {sites}.")

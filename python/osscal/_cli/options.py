@@ -52,7 +52,9 @@ def add_scheduler(parser: argparse.ArgumentParser) -> None:
 
 
 def add_resources(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--threads", type=int, metavar="N", help="default: every core")
+    parser.add_argument(
+        "--threads", type=int, metavar="N", help="default: OMP_NUM_THREADS, or else every core"
+    )
     parser.add_argument("--memory-gb", type=float, metavar="GB", help="the budget for caching")
     add_scheduler(parser)
 

@@ -6,12 +6,16 @@ from pathlib import Path
 
 from .._arguments import whole_number
 from .._atomic import replacing
+from .._data import StudyData
 from .._errors import InputError, announce
+from .._prediction.frames import column_names
 from .._tables import write_csv
 from .._wording import counted
 from . import options, saved
+from .overwriting import refuse_other_table
 
 _DEFAULT_DRAWS = 500
+_COLUMNS = ["site", "output", "mean", "sd", "lower", "upper"]
 
 
 def register(commands: options.Commands) -> None:
@@ -38,6 +42,13 @@ def register(commands: options.Commands) -> None:
     options.add_resources(parser)
 
 
+def _refuse_other_tables(out: Path, draws_out: Path | None, data: StudyData) -> None:
+    refuse_other_table(out, "a table of predictions", lambda found: found == _COLUMNS)
+    if draws_out:
+        own = [["draw", "site", *column_names(data, basis)] for basis in (False, True)]
+        refuse_other_table(draws_out, "a table of predictive draws", lambda found: found in own)
+
+
 def run(arguments: argparse.Namespace) -> None:
     if arguments.draws is not None and arguments.draws_out is None:
         raise InputError("--draws needs a file for the draws; add --draws-out FILE")
@@ -48,6 +59,7 @@ def run(arguments: argparse.Namespace) -> None:
     for out in filter(None, [arguments.out, arguments.draws_out]):
         saved.check_out_file(out, arguments.result, *needed)
         needed.append(out)
+    _refuse_other_tables(arguments.out, arguments.draws_out, result.study._data)
     with options.dask_client(arguments.scheduler) as client, saved.printed_warnings():
         announce(result.warnings, 1)
         shared = {

@@ -3,6 +3,7 @@
 import argparse
 
 from . import options, saved
+from .overwriting import refuse_other_file
 
 
 def register(commands: options.Commands) -> None:
@@ -14,8 +15,11 @@ def register(commands: options.Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from .._report import is_report  # loads Matplotlib
+
     result = saved.open_result(arguments)
     saved.check_out_file(arguments.out, arguments.result)
+    refuse_other_file(arguments.out, "a calibration report", is_report)
     if not arguments.no_loo:
         with options.dask_client(arguments.scheduler) as client:
             result.loo(executor=client, checkpoint=saved.checkpoint_beside(arguments.result))

@@ -4,8 +4,11 @@ import argparse
 from pathlib import Path
 
 from .._campaign import run_campaign
-from .._wording import counted
+from .._errors import Notice
+from .._wording import counted, listed
 from . import options
+
+_OPTIONS = ("--out", "--vectorized", "--batch", "--timeout", "--retry", "--scheduler")
 
 
 def register(commands: options.Commands) -> None:
@@ -19,6 +22,7 @@ def register(commands: options.Commands) -> None:
     add("--timeout", type=float, metavar="SECONDS", help="stop a call that takes longer")
     add("--retry", action="store_true", help="make the failed runs again")
     options.add_scheduler(parser)
+    parser.set_defaults(misplaced=[])
     simulator = parser.add_mutually_exclusive_group(required=True)
     simulator.add_argument("--function", metavar="NAME", help="module:function or file.py:function")
     simulator.add_argument(
@@ -29,7 +33,23 @@ def register(commands: options.Commands) -> None:
     )
 
 
+def misplaced_options(own: list[str], command: list[str]) -> list[str]:
+    """Those of osscal that stand only after `--command`. The program may have its own so named."""
+    before, after = ({word.partition("=")[0] for word in words} for words in (own, command))
+    return [option for option in _OPTIONS if option in after - before]
+
+
+def _warn(notice: Notice) -> None:
+    print(f"Warning: {notice}", flush=True)
+
+
 def run(arguments: argparse.Namespace) -> None:
+    if arguments.misplaced:
+        message = (
+            f"All that follows --command goes to the program, and that includes "
+            f"{listed(arguments.misplaced)}. Put options meant for osscal before --command."
+        )
+        _warn(Notice("option_after_command", message))
     with options.dask_client(arguments.scheduler) as client:
         summary = run_campaign(
             arguments.study,
@@ -42,7 +62,8 @@ def run(arguments: argparse.Namespace) -> None:
             retry=arguments.retry,
             executor=client,
             progress=None,
+            warn=_warn,
         )
     print(f"Made {counted(summary.made, 'run')}; {arguments.out} has {len(summary.runs):,}")
     for notice in summary.notices:
-        print(f"Warning: {notice}")
+        _warn(notice)

@@ -1,5 +1,6 @@
 """report.html: the answer first, and then the evidence."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._atomic import PathLike, replacing
@@ -10,6 +11,8 @@ from . import markup, sections
 if TYPE_CHECKING:
     from .._result import Result
 
+_TITLE = "Calibration report"
+
 
 def _page(result: "Result", loo: bool, progress: bool | None) -> str:
     # The long work comes first, under its own bars; the figures then find it done.
@@ -17,9 +20,10 @@ def _page(result: "Result", loo: bool, progress: bool | None) -> str:
     result.surrogates.check(threads=result._threads, progress=progress)
     if loo:
         result.loo(bias=False, progress=progress)
+    above_all = [notice for notice in assessment.warnings if notice.code == "synthetic_tests"]
     contents = {
         "The parameters": sections.answer(result),
-        "Warnings": [markup.notices(assessment.warnings)],
+        "Warnings": [markup.notices(n for n in assessment.warnings if n not in above_all)],
         "How far to trust it": sections.trust(assessment),
         "What the tests say": sections.posterior(result),
         "How well it predicts": sections.predictions(result) if loo else None,
@@ -28,12 +32,20 @@ def _page(result: "Result", loo: bool, progress: bool | None) -> str:
         "The study": sections.settings(result),
     }
     parts = [markup.paragraph(f"{headline(result._sampled)}.")]
+    if above_all:
+        parts.append(markup.notices(above_all))
     with progress_bars(progress) as report:
         for done, (title, content) in enumerate(contents.items()):
             report("Drawing the report", done, len(contents))
             if content is not None:
                 parts.append(markup.section(title, content))
-    return markup.page("Calibration report", parts)
+    return markup.page(_TITLE, parts)
+
+
+def is_report(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(512)
+    return start.startswith(b"<!DOCTYPE html>") and f"<title>{_TITLE}</title>".encode() in start
 
 
 def write_report(result: "Result", path: PathLike, *, loo: bool, progress: bool | None) -> None:

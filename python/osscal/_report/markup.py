@@ -1,6 +1,7 @@
 """Pieces of the page. Each takes plain text and escapes it; only `section` and `page` take HTML."""
 
 import base64
+import re
 from collections.abc import Iterable, Mapping
 from html import escape
 
@@ -13,6 +14,8 @@ from ..plots._canvas import png
 
 _LONGEST_OPEN_TABLE = 24
 _MOST_COLUMNS = 8
+_LONGEST_UNWRAPPED = 36  # characters; an interval stays on one line
+_CODE = re.compile(r"(?<= )`([^`]+)`")
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
@@ -26,7 +29,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #e2e2e2 }
 th { border-bottom-color: #777; vertical-align: bottom }
 td { white-space: nowrap }
-td.long { white-space: normal; text-align: left; min-width: 14rem }
+th.long, td.long { white-space: normal; text-align: left; min-width: 14rem }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
 figure { margin: 0 0 1rem }
 img { max-width: 100%; height: auto }
@@ -38,17 +41,23 @@ code { color: #555; font-size: .85em }
 """
 
 
+def _prose(text: str) -> str:
+    return _CODE.sub(r"<code>\1</code>", escape(text))
+
+
 def paragraph(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
+    return f"<p>{_prose(text)}</p>"
 
 
 def heading(text: str) -> str:
     return f"<h3>{escape(text)}</h3>"
 
 
-def _cell(text: str) -> str:
-    """Only a long text may wrap, so that an interval stays on one line."""
-    return f'<td class="long">{escape(text)}</td>' if len(text) > 36 else f"<td>{escape(text)}</td>"
+def _row(tag: str, cells: Iterable[object], styles: list[str]) -> str:
+    pairs = zip(cells, styles, strict=True)
+    return (
+        f"<tr>{''.join(f'<{tag}{style}>{escape(str(cell))}</{tag}>' for cell, style in pairs)}</tr>"
+    )
 
 
 def table(cells: pd.DataFrame) -> str:
@@ -56,12 +65,12 @@ def table(cells: pd.DataFrame) -> str:
     if len(cells.columns) > max(_MOST_COLUMNS, len(cells)):
         titles, *body = np.vstack([cells.columns, cells.to_numpy(dtype=object)]).T
         cells = pd.DataFrame(body, columns=["", *titles[1:]])
-    head = "".join(f"<th>{escape(str(title))}</th>" for title in cells.columns)
-    rows = "\n".join(
-        "<tr>" + "".join(_cell(str(cell)) for cell in row) + "</tr>"
-        for row in cells.to_numpy(dtype=object)
-    )
-    whole = f'<div class="table"><table><tr>{head}</tr>\n{rows}</table></div>'
+    values = cells.to_numpy(dtype=object)
+    # A column with a long text wraps and is aligned left as a whole, with its heading.
+    wraps = (any(len(str(cell)) > _LONGEST_UNWRAPPED for cell in column) for column in values.T)
+    styles = [' class="long"' * each for each in wraps]
+    rows = "\n".join([_row("th", cells.columns, styles), *(_row("td", r, styles) for r in values)])
+    whole = f'<div class="table"><table>{rows}</table></div>'
     if len(cells) <= _LONGEST_OPEN_TABLE:
         return whole
     return f"<details><summary>Show the table of {len(cells):,} rows</summary>{whole}</details>"
@@ -78,7 +87,7 @@ def figure(drawn: Figure, title: str, caption: str) -> str:
 
 def notices(found: Iterable[Notice]) -> str:
     items = "".join(
-        f"<li>{escape(notice.message)} <code>{escape(notice.code)}</code></li>" for notice in found
+        f"<li>{_prose(notice.message)} <code>{escape(notice.code)}</code></li>" for notice in found
     )
     return f'<ul class="warnings">{items}</ul>' if items else paragraph("No warnings.")
 

@@ -47,9 +47,10 @@ def answer(result: "Result") -> Iterator[str]:
 
 
 def trust(assessment: Assessment) -> Iterator[str]:
+    warned = {notice.message for notice in assessment.warnings}  # they stand just above
     for section in assessment.sections:
         yield markup.heading(section.title)
-        yield from map(markup.paragraph, section.sentences)
+        yield from (markup.paragraph(each) for each in section.sentences if each not in warned)
         if section.table is not None:
             yield markup.table(section.table)
 
@@ -81,6 +82,11 @@ def posterior(result: "Result") -> Iterator[str]:
             "them. The dots are the ends of searches for the best fit from different starts: "
             "several clusters mean rival explanations."
         )
+    caption += (
+        " The best optimum need not be the most probable value in the first table: the searches "
+        "only prepare the sampling, leave out the surrogates' uncertainty, and tune the bias and "
+        "noise along with the parameters."
+    )
     if len(names) < count:
         caption += f" Shown are the {len(names)} most strongly correlated of {count} parameters."
     title = "The parameters together" if count > 1 else "The whole distribution"
@@ -131,8 +137,9 @@ def outputs(result: "Result") -> Iterator[str]:
         plots.correlations(result),
         "Correlations",
         "Dark red outputs rise together, and dark blue ones move in opposite ways; grey means too "
-        "little data to tell. Outputs that move together say much the same thing, and belong in "
-        "one group so that they are not counted twice. Black lines part the groups.",
+        "little data to tell. Outputs that move together may say much the same thing: if their "
+        "errors are related too, consider one group for them, so that they are not counted twice. "
+        "Black lines part the groups.",
     )
     if any(len(shares) > 1 for shares in result.surrogates.explained_variance.values()):
         yield markup.figure(

@@ -15,8 +15,8 @@ from .._wording import counted, listed
 from .inputs import category_notices, describe_inputs, with_ranges
 from .matching import NO_SITE, match_runs, unmatched_notices
 from .parameters import parse_parameter
-from .review import review_study, review_tests
-from .runs import gather_runs, parameter_values, sites_without_runs
+from .review import review_study, review_tests, uncovered_priors
+from .runs import gather_runs, parameter_values, read_runs_table, sites_without_runs
 from .settings import Settings
 from .sites import SiteList, keys_of_rows, list_sites, respelled_key_notices
 from .values import refuse_unknown
@@ -25,7 +25,8 @@ from .values import refuse_unknown
 def assemble(field_source: Source, runs_source: Source | None, settings: Settings) -> StudyData:
     """The field table comes first: it is small, so its mistakes show at once."""
     labels = (*filter(None, [settings.site]), *settings.inputs)
-    request = Request(settings.outputs + settings.noise_columns, labels, (), settings.rename)
+    measured = settings.outputs + settings.noise_columns
+    request = Request(measured, labels, (), settings.rename, gaps=measured)
     whole_field = read_table(field_source, "field", request)
     field = whole_field.select(~_excluded_rows(whole_field, settings))
     inputs = describe_inputs(field, settings.inputs)
@@ -48,9 +49,13 @@ def assemble(field_source: Source, runs_source: Source | None, settings: Setting
     else:
         optional = tuple(name for name in settings.inputs if settings.site not in (None, name))
         request = Request(
-            (*settings.parameters, *settings.outputs), labels, optional, request.rename
+            (*settings.parameters, *settings.outputs),
+            labels,
+            optional,
+            request.rename,
+            settings.outputs,
         )
-        runs = read_table(runs_source, "runs", request)
+        runs = read_runs_table(runs_source, request)
         site, matching = _match(runs, whole_field, tested, inputs, settings)
         parameters = tuple(_parameter(runs, site, *entry) for entry in settings.parameters.items())
         sites, gathering = gather_runs(runs, site, tested, inputs, parameters, settings.outputs)
@@ -71,8 +76,7 @@ def assemble(field_source: Source, runs_source: Source | None, settings: Setting
         notices=(),
     )
     notices += review_tests(data, field)
-    if runs is not None:
-        notices += review_study(data, field, runs)
+    notices += uncovered_priors(data) if runs is None else review_study(data, field, runs)
     return replace(data, notices=tuple(notices))
 
 

@@ -1,7 +1,6 @@
 """Sites at which to predict, read and coded the way the study's own were."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -13,33 +12,34 @@ from .._tables import Request, Source, Table, read_table
 from .._wording import counted, listed
 from .matching import NO_SITE, match_runs, unmatched_notices
 from .review import review_runs
-from .runs import gather_runs, sites_without_runs, successes
+from .runs import gather_runs, read_runs_table, sites_without_runs, successes
 from .sites import SiteList, list_sites
 
 
 def read_site_inputs(data: StudyData, sites: Source) -> Sites:
     """The distinct sites of a table of inputs, with no runs."""
-    found = list_sites(_read_sites(data, sites), data.inputs, data.site_column)
+    found = list_sites(_read_sites(data, sites), data.inputs, data.site_column, new=True)
     return sites_without_runs(found, data.inputs, len(data.parameters), len(data.outputs))
 
 
 def read_new_sites(
-    data: StudyData, runs: Source, sites: Source | None = None
+    data: StudyData, runs: Source, sites: Source | None = None, *, tested: bool = True
 ) -> tuple[Sites, tuple[Notice, ...]]:
     """Runs at new sites, whose inputs come from `sites`, or else from the runs themselves.
 
-    As in a study, a site with no successful run for a group stays, with a notice.
+    As in a study, a site with no successful run for a group stays, with a notice. Unless
+    `tested`, as for a second set of runs, those that `sites` gives no key are new-1, new-2, ...
     """
     labels = _labels(data)
     numbers = (*(parameter.name for parameter in data.parameters), *data.outputs)
-    table = read_table(runs, "runs", Request(numbers, labels, labels, data.rename))
+    table = read_runs_table(runs, Request(numbers, labels, labels, data.rename, data.outputs))
     notices = list(table.notices)
     if sites is None:
         found = _sites_of_runs(data, table)
         site = found.of_row
     else:
         sites_table = _read_sites(data, sites)
-        found = list_sites(sites_table, data.inputs, data.site_column)
+        found = list_sites(sites_table, data.inputs, data.site_column, new=not tested)
         site, matching = _match(data, table, sites_table, found)
         notices += [*sites_table.notices, *matching]
     new, gathering = gather_runs(table, site, found, data.inputs, data.parameters, data.outputs)
@@ -72,10 +72,7 @@ def _sites_of_runs(data: StudyData, runs: Table) -> SiteList:
             f"{runs.name} lacks the inputs {listed(absent)}; add these columns, or give a table "
             "of the sites' inputs as sites"
         )
-    found = list_sites(runs, data.inputs, data.site_column)
-    if data.site_column in runs.labels:
-        return found
-    return replace(found, keys=tuple(str(i + 1) for i in range(len(found.keys))))
+    return list_sites(runs, data.inputs, data.site_column, new=True)
 
 
 def _match(

@@ -5,11 +5,15 @@ from itertools import compress
 
 import numpy as np
 
+from .._arrays import Floats
 from .._data import Group, Sites, StudyData
 from .._errors import InputError, Notice
+from .._priors import Parameter
 from .._tables import Table
 from .._wording import counted, listed
 from .runs import complete, successes
+
+_LEAST_MASS = 0.01  # of a prior, within its range
 
 
 def review_tests(data: StudyData, field: Table) -> Iterator[Notice]:
@@ -87,37 +91,78 @@ def _few_sites(data: StudyData, count: int) -> Iterator[Notice]:
 
 
 def uncovered_priors(data: StudyData) -> Iterator[Notice]:
-    probabilities = (np.arange(400) + 0.5) / 400
+    """Priors that reach beyond the runs, or that lie almost wholly beyond their own ranges."""
     for parameter, u in zip(data.parameters, data.sites.u.T, strict=True):
-        quantiles, low, high = parameter.quantile(probabilities), u.min(), u.max()
-        outside = np.mean((quantiles < low) | (quantiles > high))
-        # n random points leave about 2 / n of a range uncovered, through no fault of the user.
-        if outside > np.clip(6 / len(np.unique(u)), 0.05, 0.25):
-            start, end = (parameter.low + parameter.width * end for end in (low, high))
+        if parameter.mass < _LEAST_MASS:
+            yield Notice(
+                "prior_wider_than_runs",
+                f"The prior of {parameter.name!r} gives a probability of only {parameter.mass:.2g} "
+                f"to its range, {range_text(parameter)}, and is cut off there. Its units may be "
+                "wrong: give the prior and the range in the parameter's own.",
+            )
+        if len(u) and (outside := uncovered_share(parameter, u)):
             yield Notice(
                 "prior_wider_than_runs",
                 f"{outside:.0%} of the prior of {parameter.name!r} lies outside the runs, which "
-                f"cover {start:.4g} to {end:.4g} of [{parameter.low:g}, {parameter.high:g}]. The "
+                f"cover {span_text(parameter, u)} of {range_text(parameter)}. The "
                 "surrogates can only guess there: narrow the range or add runs.",
             )
 
 
+def uncovered_share(parameter: Parameter, u: Floats) -> float:
+    """The share of the prior beyond the coded values `u`, or 0 if chance explains it."""
+    quantiles = parameter.quantile((np.arange(400) + 0.5) / 400)
+    outside = float(np.mean((quantiles < u.min()) | (quantiles > u.max())))
+    # n random points leave about 2 / n of a range uncovered, through no fault of the user.
+    return outside if outside > np.clip(6 / len(np.unique(u)), 0.05, 0.25) else 0.0
+
+
+def range_text(parameter: Parameter) -> str:
+    return f"[{parameter.low:g}, {parameter.high:g}]"
+
+
+def span_text(parameter: Parameter, u: Floats) -> str:
+    start, end = (parameter.low + parameter.width * end for end in (u.min(), u.max()))
+    return f"{start:.4g} to {end:.4g}"
+
+
+def runs_outside_ranges(parameters: Sequence[Parameter], u: Floats) -> Iterator[Notice]:
+    """Far is a whole range beyond it, or most of the runs outside it."""
+    found = [
+        f"{parameter.name!r} is {span_text(parameter, own)} and its range {range_text(parameter)}"
+        for parameter, own in zip(parameters, u.T, strict=True)
+        if (distance := np.abs(own - 0.5)).max() > 1.5 or np.mean(distance > 0.5 + 1e-6) > 0.5
+    ]
+    if found:
+        yield Notice(
+            "runs_outside_ranges",
+            f"Runs lie far outside the parameters' ranges: {listed(found, 3)}. Check the units, "
+            "and that the design was made for this study.",
+        )
+
+
+def far_outside(values: Floats, simulated: Floats) -> tuple[int, int]:
+    """How many values are far from the simulated ones, and the position of the furthest.
+
+    Far is three spans of the runs beyond them, or most values outside and of another size.
+    """
+    low, high = np.nanmin(simulated), np.nanmax(simulated)
+    beyond = np.maximum(low - values, values - high)
+    far = beyond > 3 * (high - low)
+    if (beyond > 0).sum() > (beyond <= 0).sum():
+        small, large = sorted(np.nanmedian(np.abs(each)) for each in (values, simulated))
+        far = beyond > 0 if large > 8 * small else far
+    return int(far.sum()), int(np.where(far, beyond, -np.inf).argmax())
+
+
 def _far_outputs(data: StudyData, field: Table) -> Iterator[Notice]:
-    """Far is three spans of the runs beyond them, or most tests outside and of another size."""
     found = []
-    lows, highs = np.nanmin(data.sites.y, axis=0), np.nanmax(data.sites.y, axis=0)
-    for k, (name, low, high) in enumerate(zip(data.outputs, lows, highs, strict=True)):
-        measured, simulated = data.tests.y[:, k], data.sites.y[:, k]
-        beyond = np.maximum(low - measured, measured - high)
-        far = beyond > 3 * (high - low)
-        if (beyond > 0).sum() > (beyond <= 0).sum():
-            small, large = sorted(np.nanmedian(np.abs(values)) for values in (measured, simulated))
-            far = beyond > 0 if large > 8 * small else far
-        if far.any():
-            row = np.where(far, beyond, -np.inf).argmax()
+    for name, measured, simulated in zip(data.outputs, data.tests.y.T, data.sites.y.T, strict=True):
+        count, row = far_outside(measured, simulated)
+        if count:
             found.append(
-                f"{name!r} in {counted(int(far.sum()), 'test')} ({measured[row]:.4g} on "
-                f"{field.place(row)}; the runs give {low:.4g} to {high:.4g})"
+                f"{name!r} in {counted(count, 'test')} ({measured[row]:.4g} on {field.place(row)}; "
+                f"the runs give {np.nanmin(simulated):.4g} to {np.nanmax(simulated):.4g})"
             )
     if found:
         yield Notice(

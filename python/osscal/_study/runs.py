@@ -1,5 +1,6 @@
 """Runs, gathered by site in an order that the table's own order does not affect."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,13 +9,34 @@ from .._arrays import Floats, Ints, Mask
 from .._data import Group, Input, Sites
 from .._errors import InputError, Notice
 from .._priors import Parameter, to_coded
-from .._tables import Table
+from .._tables import Request, Source, Table, read_table
+from .._tables.header import MissingColumn
 from .._wording import counted
 from .inputs import code_inputs
 from .matching import NO_SITE
 from .sites import SiteList
 
 MOST_RUNS_AT_A_SITE = 20_000
+
+
+def read_runs_table(source: Source, request: Request) -> Table:
+    """The request's numbers are the parameters and the outputs, of which the latter have gaps."""
+    try:
+        return read_table(source, "runs", request)
+    except MissingColumn as error:
+        lacking = {name for name in request.numbers if name not in error.found}
+        spare = [name for name in error.spare if not re.fullmatch(r"run(_\d*)?", name)]
+        if lacking == set(request.gaps) and not spare:
+            raise InputError(
+                f"{error.table} has no outputs: it is a design that has not been simulated; run it "
+                "with `osscal simulate`, and give the table that this writes as the runs"
+            ) from None
+        if lacking == set(request.numbers) and error.found and len(spare) < len(lacking):
+            raise InputError(
+                f"{error.table} lists sites, with no parameters or outputs; plan runs at them with "
+                "`osscal design --sites`, make those with `osscal simulate`, and give its table"
+            ) from None
+        raise
 
 
 def parameter_values(runs: Table, name: str, site: Ints) -> Floats:

@@ -15,6 +15,7 @@ from .inputs import complete_input_values
 from .rounding import distinct_rows, without_float_noise
 
 MOST_SITES = 20_000
+_NEW = "new-"  # starts the key of a new site that was given none
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ def keys_of_rows(table: Table, column: str) -> tuple[tuple[str, ...], Ints]:
     """The distinct keys, sorted, and the position among them of each row's key."""
     cells = table.labels[column]
     spelled = {i: site_key(cells.texts[i], table.decimal) for i in np.unique(cells.codes)}
-    keys = tuple(sorted(set(spelled.values()), key=_key_order))
+    keys = tuple(sorted(set(spelled.values()), key=key_order))
     position = {key: i for i, key in enumerate(keys)}
     lookup = np.zeros(len(cells.texts), dtype=np.int64)
     lookup[list(spelled)] = [position[key] for key in spelled.values()]
@@ -41,13 +42,21 @@ def keys_of_rows(table: Table, column: str) -> tuple[tuple[str, ...], Ints]:
     return keys, of_row
 
 
-def _key_order(key: str) -> tuple[bool, Decimal, str]:
+def key_order(key: str) -> tuple[bool, Decimal, str]:
+    if key.startswith(_NEW) and (count := key.removeprefix(_NEW)).isdecimal():
+        return True, Decimal(count), key
     is_number = key.lstrip("-").replace(".", "", 1).isdecimal() and number(key) is not None
     return not is_number, Decimal(key if is_number else 0), key
 
 
-def list_sites(table: Table, inputs: Sequence[Input], key_column: str | None) -> SiteList:
-    """By key where the table has the column, and else by inputs."""
+def list_sites(
+    table: Table, inputs: Sequence[Input], key_column: str | None, *, new: bool = False
+) -> SiteList:
+    """By key where the table has the column, and else by inputs.
+
+    Without keys, a site is known by its first row, or if `new` as new-1, new-2, ... in the order
+    in which the table first shows them.
+    """
     values = complete_input_values(table, inputs)
     if key_column is not None and key_column in table.labels:
         keys, of_row = keys_of_rows(table, key_column)
@@ -62,7 +71,10 @@ def list_sites(table: Table, inputs: Sequence[Input], key_column: str | None) ->
             )
     else:
         first, of_row = distinct_rows(values)
-        keys = tuple(str(row + 1) for row in table.rows[first])
+        if new:
+            keys = tuple(f"{_NEW}{rank + 1}" for rank in first.argsort().argsort())
+        else:
+            keys = tuple(str(row + 1) for row in table.rows[first])
     if len(keys) > MOST_SITES:
         raise InputError(
             f"{table.name} has {len(keys):,} sites and the limit is {MOST_SITES:,}; one matrix "

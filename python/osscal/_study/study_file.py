@@ -41,12 +41,22 @@ def load_toml(path: Path) -> dict[str, Any]:
     try:
         entries = tomllib.loads(re.sub(r"\r\n?", "\n", text))
     except tomllib.TOMLDecodeError as error:
+        if _is_table(path, text):
+            raise InputError(
+                f"{path} is a table; give a TOML file here, such as study.toml"
+            ) from None
         remedy = "write paths with / in place of \\" if "\\" in text else "correct that line"
         raise InputError(f"{path} is not valid TOML: {error}; {remedy}") from None
     for key, value in entries.items():  # in a comment, another encoding does no harm
         if "\N{REPLACEMENT CHARACTER}" in f"{key}{value}":
             raise InputError(f"{path}: the text under {key!r} is not UTF-8; save the file as UTF-8")
     return entries
+
+
+def _is_table(path: Path, text: str) -> bool:
+    if {".csv", ".tsv", ".xlsx", ".parquet"} & {suffix.lower() for suffix in path.suffixes}:
+        return True
+    return path.suffix.lower() != ".toml" and bool(re.match(r"[^=#\[\n]*[,;\t][^=\n]*\n", text))
 
 
 def _refuse_misplaced(entries: dict[str, Any], keys: Collection[str]) -> None:

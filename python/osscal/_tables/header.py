@@ -27,6 +27,15 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"is it one of {listed or 'none'}?"
 
 
+class MissingColumn(InputError):
+    """Tells what the table does have, so that a caller can recognise a table of another kind."""
+
+    table: str
+    column: str
+    found: tuple[str, ...]  # the requested names that it has
+    spare: tuple[str, ...]  # its other columns
+
+
 @dataclass(frozen=True)
 class Request:
     """The columns to read, under the study's names. All others are ignored."""
@@ -35,6 +44,7 @@ class Request:
     labels: tuple[str, ...] = ()  # few distinct values, numbers or text: site keys and inputs
     optional: tuple[str, ...] = ()  # those of the above that the table may lack
     rename: tuple[tuple[str, str], ...] = ()
+    gaps: tuple[str, ...] = ()  # those of the numbers in which a value may be missing
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -64,18 +74,22 @@ class Request:
                 raise InputError(f"{table}: columns {both} both stand for {name!r}; rename one")
         for name in self.names:
             if name not in found and name not in self.optional:
-                taken = {positions[0] for positions in found.values()}
-                free = [cell for i, cell in enumerate(header) if i not in taken] or header
-                raise InputError(self._absent(name, table, header, free))
+                raise self._absent(name, table, header, found)
         return {name: positions[0] for name, positions in found.items()}
 
-    def _absent(self, name: str, table: str, header: Sequence[str], free: Sequence[str]) -> str:
+    def _absent(
+        self, name: str, table: str, header: Sequence[str], found: dict[str, list[int]]
+    ) -> InputError:
         if any(header) and all(number(cell.replace(",", ".")) is not None for cell in header):
-            return (
+            return InputError(
                 f"{table} has no header: it starts with numbers; add a first row that names its "
                 f"columns, among them {', '.join(map(repr, self.names[:12]))}"
             )
-        return (
-            f"{table} has no column {name!r}: {suggestion(name, free)} Correct the name, "
-            "or map the table's name to it under rename"
+        taken = {positions[0] for positions in found.values()}
+        spare = tuple(cell for i, cell in enumerate(header) if cell and i not in taken)
+        error = MissingColumn(
+            f"{table} has no column {name!r}: {suggestion(name, spare or header)} Correct the "
+            "name, or map the table's name to it under rename"
         )
+        error.table, error.column, error.found, error.spare = table, name, tuple(found), spare
+        return error

@@ -11,6 +11,7 @@ from .._arrays import Floats, Ints, Mask
 from .._errors import InputError, Notice
 from .._machine import available_memory
 from .cells import MISSING, as_text, number
+from .header import Request
 
 # Each value is held as it was read, when the blocks are joined, and when the rows are sorted.
 _BYTES_PER_VALUE = 3 * 8
@@ -69,35 +70,36 @@ class Table:
             labels={name: Labels(c.codes[keep], c.texts) for name, c in self.labels.items()},
         )
 
-    def to_numbers(self, name: str, column: Labels) -> Floats:
-        """The values of a column of text. A word is an error."""
+    def to_numbers(self, name: str, column: Labels, *, gaps: bool = False) -> Floats:
+        """The values of a column of text. A word is an error. With `gaps`, NA is no mistake."""
         parsed = [number(text, self.decimal) for text in column.texts]
         is_word = np.array([value is None for value in parsed])[column.codes]
         if is_word.any():
             row = is_word.argmax()
             text = column.texts[column.codes[row]]
-            raise self.error(row, name, f"{text[:40]!r} is not a number; {self._remedy(text)}")
+            remedy = self._remedy(text, gaps)
+            raise self.error(row, name, f"{text[:40]!r} is not a number; {remedy}")
         return np.array(parsed, dtype=np.float64)[column.codes]
 
-    def _remedy(self, text: str) -> str:
+    def _remedy(self, text: str, gaps: bool) -> str:
         if any(map(str.isdigit, text)) and not text.startswith("#"):
             mark = "comma" if self.decimal == "," else "point"
             return (
                 f"write it with a decimal {mark}, like the rest of the table, "
                 "and with no unit or thousands separator"
             )
-        return "correct it, or write NA if the value is missing"
+        return f"correct it, or {'write NA if the value is missing' if gaps else 'remove the row'}"
 
-    def filled_with(self, columns: Mapping[str, pd.Series], numeric: tuple[str, ...]) -> Self:
-        """This table's rows with the given columns, those named in `numeric` as numbers."""
+    def filled_with(self, columns: Mapping[str, pd.Series], request: Request) -> Self:
+        """This table's rows with the given columns, as numbers or labels as requested."""
         numbers, labels = {}, {}
         for name, column in columns.items():
-            if name not in numeric:
+            if name not in request.numbers:
                 labels[name] = Labels.of(column)
             elif column.dtype.kind in "iuf":
                 numbers[name] = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
             else:
-                numbers[name] = self.to_numbers(name, Labels.of(column))
+                numbers[name] = self.to_numbers(name, Labels.of(column), gaps=name in request.gaps)
         return replace(self, numbers=numbers, labels=labels)
 
 

@@ -251,4 +251,4 @@ def _parse(records: list[str], lines: Ints, screen: _Screen, request: Request) -
     )
     if len(frame) != len(lines):
         raise InputError(f"{screen.name}: stray quotes from line {lines[0]} on; remove them")
-    return empty.filled_with({n: frame[i] for n, i in layout.positions.items()}, request.numbers)
+    return empty.filled_with({n: frame[i] for n, i in layout.positions.items()}, request)

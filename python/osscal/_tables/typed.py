@@ -27,7 +27,7 @@ def read_frame(frame: pd.DataFrame, name: str, request: Request) -> Table:
     check_memory(name, len(frame), len(positions))
     rows = np.arange(len(frame))
     empty = Table(name, "row", rows + 1, rows, header, {}, {})
-    return empty.filled_with({n: columns[i] for n, i in positions.items()}, request.numbers)
+    return empty.filled_with({n: columns[i] for n, i in positions.items()}, request)
 
 
 def read_parquet(path: Path, request: Request) -> Table:
@@ -62,7 +62,7 @@ def read_excel(path: Path, request: Request) -> Table:
     body = body[~body.map(lambda cell: not str(cell).strip()).all(axis=1)]
     columns = {n: _text_numbers_pointed(body.iloc[:, i]) for n, i in positions.items()}
     table = Table(name, "row", body.index.to_numpy() + 1, np.arange(len(body)), header, {}, {})
-    table = table.filled_with(columns, request.numbers)
+    table = table.filled_with(columns, request)
     rivals = [other for other in found if other != title and found[other][0] == score]
     if not rivals:
         return table

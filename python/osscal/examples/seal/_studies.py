@@ -3,6 +3,7 @@
 import io
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 
@@ -13,20 +14,22 @@ from ..._arguments import whole_number
 from ..._atomic import PathLike, replacing, writable_folder
 from ..._campaign import run_campaign
 from ..._design import design
-from ..._errors import InputError
+from ..._errors import InputError, Notice
 from ..._hypercube import maximin_hypercube
 from ..._study import Study
 from ..._tables import write_csv
+from ..._tables.header import MissingColumn
 from ._dynamics import coefficients
 
 TRUTH: Mapping[str, float] = MappingProxyType({"ns": 0.06, "ms": -0.06, "nr": 0.03, "mr": -0.17})
+_TRUTH_TEXT = ", ".join(f"{name} = {value}" for name, value in TRUTH.items())
 SYNTHETIC_TESTS, SYNTHETIC_RUNS, HONEYCOMB_RUNS = 24, 80, 1000
 _BIAS, _NOISE = 0.1, 0.05  # shares of each output's sd over the tests
 _RIG = {"Temp": 20.0, "viscosity": 1.9e-5, "zeta": 1.0, "Cin": 0.45, "Cout": 0.35}
 _RIG |= {"D": 220.0, "L": 65.0, "Cd": 2.5}
 
 _SYNTHETIC = f"""\
-# SYNTHETIC tests: the seal model at {", ".join(f"{n} = {v}" for n, v in TRUTH.items())},
+# SYNTHETIC tests: the seal model at {_TRUTH_TEXT},
 # plus a smooth bias and noise. For a study of your own, replace the tables and the names.
 field = "field.csv"  # a row for each physical test
 runs = "runs.csv"    # a row for each simulator run: `osscal design`, then `osscal simulate`
@@ -84,7 +87,14 @@ def build_study(
     tests = _synthetic_tests(rng) if field is None else Path(field).expanduser()
     settings = tomllib.loads(text)
     settings.update(field=tests, runs=None)
-    study = Study(**settings)
+    try:
+        study = Study(**settings)
+    except MissingColumn as error:
+        raise InputError(
+            f"{error.table} has no column {error.column!r}, so it is not the published honeycomb "
+            "tests (field.csv at github.com/jhuang672/multioss); for tests of your own, write a "
+            "study file and use `osscal calibrate`"
+        ) from None
     if runs is None:
         runs = SYNTHETIC_RUNS if field is None else HONEYCOMB_RUNS
     planned = design(study, runs=runs, seed=seed, progress=progress)
@@ -98,7 +108,17 @@ def build_study(
     run_campaign(
         study, planned, coefficients, home / "runs.csv", True, None, None, False, executor, progress
     )
-    return Study.from_toml(home / "study.toml")
+    study = Study.from_toml(home / "study.toml")
+    return _marked_synthetic(study) if field is None else study
+
+
+def _marked_synthetic(study: Study) -> Study:
+    notice = Notice(
+        "synthetic_tests",
+        f"The {SYNTHETIC_TESTS} tests are synthetic, not measured: they are the seal model at "
+        f"{_TRUTH_TEXT}, plus a bias and noise.",
+    )
+    return Study._from_data(replace(study._data, notices=(notice, *study.warnings)), study._seconds)
 
 
 def _csv(frame: pd.DataFrame) -> bytes:
