@@ -76,6 +76,7 @@ def with_priors(fitted: Fitted, new: Sequence[Parameter]) -> Fitted:
     if [(p.low, p.high) for p in old] != [(p.low, p.high) for p in new]:
         sites = replace(sites, u=to_coded(new, to_units(old, sites.u)))
     data = replace(fitted.data, parameters=tuple(new), sites=sites)
-    kept = [notice for notice in data.notices if notice.code != "prior_wider_than_runs"]
+    about_priors = ("prior_wider_than_runs", "prior_outside_range")
+    kept = [notice for notice in data.notices if notice.code not in about_priors]
     data = replace(data, notices=(*kept, *uncovered_priors(data)))
     return replace(fitted, data=data, fits=recoded_fits(fitted.fits, old, new))

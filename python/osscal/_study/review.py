@@ -95,7 +95,7 @@ def uncovered_priors(data: StudyData) -> Iterator[Notice]:
     for parameter, u in zip(data.parameters, data.sites.u.T, strict=True):
         if parameter.mass < _LEAST_MASS:
             yield Notice(
-                "prior_wider_than_runs",
+                "prior_outside_range",
                 f"The prior of {parameter.name!r} gives a probability of only {parameter.mass:.2g} "
                 f"to its range, {range_text(parameter)}, and is cut off there. Its units may be "
                 "wrong: give the prior and the range in the parameter's own.",
