@@ -18,6 +18,7 @@ from scipy.stats import qmc
 
 import osscal
 from osscal._inference import FEWEST_SITES_TO_FIX, SamplingPlan, infer
+from osscal._integration import population
 from osscal._resources import Resources
 
 RUNS = 24
@@ -63,6 +64,9 @@ def draw_problem(sites: int, index: int) -> tuple[osscal.Study, np.ndarray]:
 
 def score(sites: int, treatments: list[str], index: int) -> np.ndarray:
     """For each treatment: the share of the parameters covered, and the intervals' mean width."""
+    # Fewer Gibbs chains than the usual 64 keep the larger sizes to seconds a problem. That adds
+    # Monte Carlo error to the intervals, which tends to lower their coverage.
+    population.CHAINS = 64 if sites < 50 else 16 if sites < 200 else 8
     study, truth = draw_problem(sites, index)
     surrogates = osscal.fit(study, threads=1)
     optima = osscal.optimize(surrogates, starts=4, seed=index, threads=1)._optima
@@ -81,16 +85,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--problems", type=int, default=500)
     parser.add_argument("--sites", type=int, nargs="+", default=[10, 50, 200])
-    parser.add_argument("--all", action="store_true", help="integrate at every size")
+    parser.add_argument("--treatments", nargs="+", default=["fixed", "integrated"])
     arguments = parser.parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, one a core
     print("| sites | hyperparameters | coverage | mean width |\n|---|---|---|---|")
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for sites in arguments.sites:
             default = "integrated" if sites < FEWEST_SITES_TO_FIX else "fixed"
-            treatments = (
-                ["fixed", "integrated"] if arguments.all or default != "fixed" else [default]
-            )
+            treatments = arguments.treatments
             work = partial(score, sites, treatments)
             scores = np.array(list(pool.map(work, range(arguments.problems), chunksize=5)))
             for treatment, own in zip(treatments, scores.swapaxes(0, 1), strict=True):

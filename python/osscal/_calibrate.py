@@ -62,7 +62,7 @@ def sample(
         chains: By default 4, or a near number that divides `draws`.
         sampler: "mixture", which needs no tuning, or the paper's slower "gibbs".
         hyperparameters: The discrepancy's and the noise's are "fixed" at the optimum, as in the
-            paper, or "integrated" over. "auto" integrates when there are fewer than 100 sites.
+            paper, or "integrated" over. "auto" integrates when there are fewer than 250 sites.
         seed: The same seed gives the same draws, whatever the threads and memory.
         memory_gb: The budget within which factors are cached. By default the smaller of 5.5 GB
             and 60% of what the machine or container has free.

@@ -22,8 +22,9 @@ from ._wording import listed
 
 SAMPLERS = {"mixture": sample_mixture, "gibbs": sample_gibbs}
 TREATMENTS = ("auto", "fixed", "integrated")
-# With fewer, fixed hyperparameters give intervals that are too narrow: see docs/coverage.md.
-FEWEST_SITES_TO_FIX = 100
+# Fixing the hyperparameters narrows intervals; from here on integrating costs too much to be the
+# default. See docs/coverage.md.
+FEWEST_SITES_TO_FIX = 250
 
 
 @dataclass(frozen=True)
