@@ -63,7 +63,7 @@ def test_bad_input_gives_one_line(study_file, tmp_path, capsys, old, new, option
 
 def test_seeds_differ_and_progress_can_be_shown(study_file, capsys):
     surrogates = osscal.fit(osscal.Study.from_toml(study_file), progress=True)
-    assert "left" in capsys.readouterr().err
+    assert "Fitting surrogates" in capsys.readouterr().err
     optimum = osscal.optimize(surrogates, starts=2)
     first, second = (osscal.sample(surrogates, optimum, draws=200, seed=s) for s in (1, 2))
     assert not first.draws.equals(second.draws)
