@@ -12,7 +12,7 @@ from measuring import show, timed
 from osscal._data import Sites, Tests
 from osscal._surrogates import successful_runs
 
-COLD_SAMPLE = 80
+COLD_SAMPLE = 60
 
 
 def every_nth_site(study: osscal.Study, step: int) -> osscal.Study:
@@ -97,7 +97,7 @@ def compare_fits(result: osscal.Result, threads: int, peer_sample: int) -> None:
 
 
 def compare_threads(study: osscal.Study, threads: int) -> None:
-    part, seconds = every_nth_site(study, 8), {}
+    part, seconds = every_nth_site(study, 18), {}
     for count in (1, threads):
         seconds[count] = osscal.calibrate(
             part, starts=2, hyperparameters="fixed", threads=count

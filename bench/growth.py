@@ -38,7 +38,7 @@ def make_study(sites: int, runs: int) -> osscal.Study:
 
 def main(sites: int, runs: int) -> None:
     warnings.simplefilter("ignore", osscal.CalibrationWarning)
-    result = osscal.calibrate(make_study(sites, runs), draws=400, hyperparameters="fixed")
+    result = osscal.calibrate(make_study(sites, runs), draws=400, starts=4, hyperparameters="fixed")
     whole, model, resources = result._calibration, result.surrogates._models[0], Resources.resolve()
     points, row = whole.inference.pooled[:24], whole.inference.nodes[0].hyperparameters
     (r, v), moments = timed(lambda: model.moments(points, resources))

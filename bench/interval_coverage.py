@@ -66,7 +66,7 @@ def score(sites: int, treatments: list[str], index: int) -> np.ndarray:
     """For each treatment: the share of the parameters covered, and the intervals' mean width."""
     # Fewer Gibbs chains than the usual 64 keep the larger sizes to seconds a problem. That adds
     # Monte Carlo error to the intervals, which tends to lower their coverage.
-    population.CHAINS = 64 if sites < 50 else 16 if sites < 200 else 8
+    population.CHAINS = 64 if sites < 50 else 8
     study, truth = draw_problem(sites, index)
     surrogates = osscal.fit(study, threads=1)
     optima = osscal.optimize(surrogates, starts=4, seed=index, threads=1)._optima

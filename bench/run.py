@@ -69,7 +69,7 @@ def main() -> None:
     parser.add_argument("study", type=Path)
     parser.add_argument("--out", type=Path, required=True, help="a scratch folder")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--peer-sample", type=int, default=8, help="fits that each peer makes")
+    parser.add_argument("--peer-sample", type=int, default=4, help="fits that each peer makes")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", osscal.CalibrationWarning)
     wanted, whole, threads = set(arguments.only), arguments.out / "study", default_threads()

@@ -16,8 +16,8 @@ from osscal._sampling import diagnose, sample_gibbs
 from osscal._surrogates import successful_runs
 
 STORED = 100  # inverses: far more than any cache holds
-BATCH, CACHED_BATCH = 960, 192
-CHAINS, SWEEPS = 4, 2500
+BATCH, CACHED_BATCH = 480, 192
+CHAINS, SWEEPS = 4, 1500
 
 
 @dataclass(frozen=True)
