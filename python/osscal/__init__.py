@@ -28,7 +28,7 @@ from . import _support  # noqa: F401 (it loads NumPy, in its own way)
 from ._analysis.assessment.assessment import Assessment
 from ._calibrate import calibrate, sample
 from ._campaign.campaign import simulate
-from ._campaign.design import design
+from ._campaign.designs.design import design
 from ._comparison import Comparison, compare
 from ._gp import GP
 from ._pickles import restore_old_names as _restore_old_names

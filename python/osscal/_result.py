@@ -14,7 +14,7 @@ from ._analysis.look_ahead import look_ahead
 from ._analysis.prediction.frames import column_names, joint_frame, loo_scores, prediction_frame
 from ._analysis.prediction.outputs import Options, joint_draws, predicted
 from ._analysis.rounds import rounds_frame
-from ._campaign.followup import follow_up_frame, round_size
+from ._campaign.designs.followup import follow_up_frame, round_size
 from ._inference.posterior import Posterior
 from ._record.archive import load_calibration, save_calibration
 from ._record.calibration import Calibration

@@ -14,10 +14,10 @@ from ._analysis.rounds import Round, budget_notice, distance, tested_error, with
 from ._calibrate import DEFAULT_DRAWS, run_plan
 from ._campaign.campaign import Simulator, chosen_table, run_campaign
 from ._campaign.columns import StudySource
-from ._campaign.design import opening_runs
-from ._campaign.fingerprint import fingerprint
-from ._campaign.followup import at_every_site, design_frame, round_size
+from ._campaign.designs.design import opening_runs
+from ._campaign.designs.followup import at_every_site, design_frame, round_size
 from ._campaign.logbook import RUNS, Logbook, study_so_far
+from ._campaign.simulators.fingerprint import fingerprint
 from ._inference.chains import SamplingPlan
 from ._inference.multistart import Optima, find_optima, require_memory_for_starts
 from ._result import Result

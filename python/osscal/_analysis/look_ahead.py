@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .._campaign.followup import next_points
+from .._campaign.designs.followup import next_points
 from .._emulators.emulated import EmulatedStudy
 from .._inference.multistart import Optima
 from .._inference.sketch import Sketch, sketch

@@ -22,16 +22,16 @@ from .._support.atomic import PathLike
 from .._support.errors import OsscalError, announce
 from .._support.executors import as_executor, run_jobs
 from .._support.progress import progress_bars
+from .children.origin import Origin, under_way
+from .children.processes import PRINTING
 from .columns import Columns, StudySource, planned_study, read_design
-from .commands import Command, checked_command, command_table
-from .crashes import TURNS, on_trial
-from .folders import work_folder
-from .functions import Function, checked_function
-from .origin import Origin, under_way
+from .log.resume import resumed, stopped_survivors
+from .log.runs_file import opened
 from .outcomes import Batch, Outcome, attempt, commonest
-from .processes import PRINTING
-from .resume import resumed, stopped_survivors
-from .runs_file import opened
+from .simulators.commands import Command, checked_command, command_table
+from .simulators.crashes import TURNS, on_trial
+from .simulators.folders import work_folder
+from .simulators.functions import Function, checked_function
 
 Simulator = Callable[..., Any] | str | Sequence[str | PathLike]
 TRIAL_RUNS = 10

@@ -24,8 +24,8 @@ from .._support.atomic import replacing
 from .._support.saving import read_values, write_values
 from .campaign import Summary
 from .columns import Columns, StudySource
+from .log.runs_file import opened
 from .outcomes import commonest
-from .runs_file import opened
 
 Plan = TypeVar("Plan")
 RUNS, PLANS = "runs.csv", ".round-*.npz"

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from .._campaign.design import RUNS_A_PARAMETER, design
+from .._campaign.designs.design import RUNS_A_PARAMETER, design
 from .._support import counted
 from . import options, saved
 from .overwriting import check_writable, refuse_other_formats, refuse_other_table, write_tables

@@ -9,8 +9,8 @@ from .._analysis.assessment.sentences import WIDTH
 from .._analysis.effort import likely_seconds
 from .._campaign.campaign import chosen_table
 from .._campaign.columns import Columns
-from .._campaign.commands import checked_command
 from .._campaign.logbook import study_so_far
+from .._campaign.simulators.commands import checked_command
 from .._emulators.sizes import Sizes
 from .._record.summary import SITE, size_of, warning_lines
 from .._rounds import checked_budget

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..._campaign.campaign import run_campaign
-from ..._campaign.design import design
-from ..._campaign.hypercube import maximin_hypercube
+from ..._campaign.designs.design import design
+from ..._campaign.designs.hypercube import maximin_hypercube
 from ..._campaign.logbook import PLANS
 from ..._study import Study
 from ..._study.tables import write_csv

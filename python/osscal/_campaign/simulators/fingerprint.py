@@ -5,7 +5,7 @@ import inspect
 from contextlib import suppress
 from pathlib import Path
 
-from .._study.simulator import SimulatorTable
+from ..._study.simulator import SimulatorTable
 
 
 def fingerprint(table: SimulatorTable) -> str:

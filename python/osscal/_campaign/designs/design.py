@@ -8,18 +8,25 @@ import pandas as pd
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
-from .._study import read_site_inputs
-from .._study.data import Sites, StudyData
-from .._study.matching import match_runs
-from .._study.priors import snapped, to_coded, to_units
-from .._study.runs import MOST_RUNS_AT_A_SITE
-from .._study.sites import SiteList, key_order
-from .._study.tables import Source, Table
-from .._support import Floats, InputError, Ints
-from .._support.arguments import whole_number
-from .._support.errors import announce
-from .._support.progress import progress_bars
-from .columns import Columns, StudySource, parameter_columns, planned_data, read_design, sites_frame
+from ..._study import read_site_inputs
+from ..._study.data import Sites, StudyData
+from ..._study.matching import match_runs
+from ..._study.priors import snapped, to_coded, to_units
+from ..._study.runs import MOST_RUNS_AT_A_SITE
+from ..._study.sites import SiteList, key_order
+from ..._study.tables import Source, Table
+from ..._support import Floats, InputError, Ints
+from ..._support.arguments import whole_number
+from ..._support.errors import announce
+from ..._support.progress import progress_bars
+from ..columns import (
+    Columns,
+    StudySource,
+    parameter_columns,
+    planned_data,
+    read_design,
+    sites_frame,
+)
 from .hypercube import farthest_points, maximin_hypercube
 from .scatter import scattered_runs
 

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import psutil
 
-from .._support import Notice
-from .._support.errors import announce
+from ..._support import Notice
+from ..._support.errors import announce
 from . import watchdog
 
 _START = (

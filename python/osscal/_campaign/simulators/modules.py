@@ -18,7 +18,7 @@ from types import ModuleType
 
 import psutil
 
-from .._support import InputError
+from ..._support import InputError
 
 _NEVER_FORGOTTEN = ("osscal", "_osscal_launcher", "__main__", "__mp_main__")
 try:

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
-from .._study.data import Sites, StudyData
-from .._study.priors import to_coded, to_units
-from .._support import Floats, InputError
-from .._support.arguments import whole_number
-from .columns import Columns, parameter_columns
+from ..._study.data import Sites, StudyData
+from ..._study.priors import to_coded, to_units
+from ..._support import Floats, InputError
+from ..._support.arguments import whole_number
+from ..columns import Columns, parameter_columns
 from .hypercube import maximin_hypercube
 
 RUNS_A_VARIABLE = 20

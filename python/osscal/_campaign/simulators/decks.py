@@ -9,9 +9,9 @@ from os.path import abspath
 from pathlib import Path
 from typing import Self
 
-from .._study.simulator import SimulatorTable, is_inner
-from .._study.tables.text import marked_encoding
-from .._support import InputError
+from ..._study.simulator import SimulatorTable, is_inner
+from ..._study.tables.text import marked_encoding
+from ..._support import InputError
 from .templates import Blank, Template, refuse_escape
 
 _UNDECODED = re.compile("[\udc80-\udcff]")

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .._support import InputError
-from .._support.atomic import writable_folder
-from .outcomes import Abandoned, RunFailure, reason_of
+from ..._support import InputError
+from ..._support.atomic import writable_folder
+from ..outcomes import Abandoned, RunFailure, reason_of
 
 _RUNNING = "running-"
 

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from .._study.data import StudyData
-from .._study.priors import snapped, to_units
-from .._study.runs import MOST_RUNS_AT_A_SITE
-from .._support import Floats, InputError, Ints, Mask
-from .._support.arguments import whole_number
-from .columns import Columns, parameter_columns, sites_frame
+from ..._study.data import StudyData
+from ..._study.priors import snapped, to_units
+from ..._study.runs import MOST_RUNS_AT_A_SITE
+from ..._support import Floats, InputError, Ints, Mask
+from ..._support.arguments import whole_number
+from ..columns import Columns, parameter_columns, sites_frame
 from .hypercube import farthest_points
 
 _CHOICE = 3  # candidates for each run: with many more, the farthest all lie in the tails

@@ -11,15 +11,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
-from .._study.simulator import SimulatorTable
-from .._support import Floats, InputError
-from .._support.wording import loose, suggestion
+from ..._study.simulator import SimulatorTable
+from ..._support import Floats, InputError
+from ..._support.wording import loose, suggestion
+from ..children.origin import Origin
+from ..children.processes import in_child, in_this_process
+from ..columns import Columns
+from ..outcomes import Batch, output_rows
 from . import modules
-from .columns import Columns
 from .loading import Held, Loaded, Named, Sent
-from .origin import Origin
-from .outcomes import Batch, output_rows
-from .processes import in_child, in_this_process
 from .randomness import Generators
 
 

@@ -13,11 +13,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, Self
 
-from .._support import InputError
-from .._support.wording import suggestion
+from ..._support import InputError
+from ..._support.wording import suggestion
+from ..outcomes import reason_of
 from . import modules
 from .bytecode import code_of
-from .outcomes import reason_of
 
 Loaded = tuple[Callable[..., Any], list[object]]  # the function, and the objects copied with it
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from .._support import InputError, Notice, counted, listed
-from .columns import Columns
-from .guard import stop_survivors
-from .origin import Origin
+from ..._support import InputError, Notice, counted, listed
+from ..children.guard import stop_survivors
+from ..children.origin import Origin
+from ..columns import Columns
 from .runs_file import RunsFile
 
 _ROUNDING = 1e-12  # of a column's size: what a trip through a spreadsheet does to a number

@@ -8,10 +8,10 @@ from collections import deque
 from collections.abc import Iterable
 from typing import IO
 
-from .._study.tables.cells import NO_RESULT, number
-from .._study.tables.text import marked_encoding
-from .._support import counted
-from .outcomes import RunFailure
+from ..._study.tables.cells import NO_RESULT, number
+from ..._study.tables.text import marked_encoding
+from ..._support import counted
+from ..outcomes import RunFailure
 
 _TAIL_BYTES = 1 << 20
 _BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d*)([+-]\d{3})")  # Fortran drops the E to fit 3 digits

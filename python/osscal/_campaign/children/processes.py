@@ -14,9 +14,8 @@ from multiprocessing import Pipe
 from multiprocessing.connection import wait
 from typing import IO, Any, NoReturn, TypeVar
 
+from ..outcomes import RunFailure, reason_of
 from .guard import guarded
-from .outcomes import RunFailure, reason_of
-from .printed import last_line
 from .watchdog import MARK
 
 Value = TypeVar("Value")
@@ -47,7 +46,7 @@ class Terms:
         raise RunFailure(f"timed out after {self.timeout:g} s")
 
 
-def _ending(status: int) -> str:
+def how_it_ended(status: int) -> str:
     if status < 0:
         return f"ended by signal {-status} ({signal.strsignal(-status)})"
     return f"exit status {status}"
@@ -73,8 +72,8 @@ def run_command(
     terms: Terms,
     printed: IO[bytes],
     complaints: IO[bytes],
-) -> None:
-    """It prints to files, because a pipe stays open while any grandchild lives.
+) -> int:
+    """Returns the exit status. It prints to files: a pipe stays open while any grandchild lives.
 
     Only a command that succeeds may leave a process behind, such as a server for later runs.
     """
@@ -95,8 +94,7 @@ def run_command(
             if process.returncode != 0:
                 guard.stop()
                 process.wait()
-        if status := process.returncode:
-            raise RunFailure(f"{_ending(status)}: {last_line(complaints) or last_line(printed)}")
+        return process.returncode
 
 
 @contextmanager
@@ -144,7 +142,7 @@ def in_child(call: Callable[[], Value], terms: Terms) -> Value:
                             reply = receiver.recv()
                             break
                     if ended:
-                        raise RunFailure(_ending(os.waitstatus_to_exitcode(status)))
+                        raise RunFailure(how_it_ended(os.waitstatus_to_exitcode(status)))
             finally:
                 if not isinstance(reply, tuple):
                     guard.stop()

@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._study.data import StudyData
-from .._study.tables.cells import escape_formula
-from .._support import InputError, Notice, listed
-from .._support.atomic import PathLike, replacing, spare_name, writable_folder
-from .columns import Columns, read_runs
+from ..._study.data import StudyData
+from ..._study.tables.cells import escape_formula
+from ..._support import InputError, Notice, listed
+from ..._support.atomic import PathLike, replacing, spare_name, writable_folder
+from ..columns import Columns, read_runs
 from .lock import exclusively
 
 _NOT_APPENDABLE = (".gz", ".bz2", ".xz", ".zip", ".xlsx", ".xls", ".parquet")

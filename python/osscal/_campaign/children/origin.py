@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from .outcomes import Abandoned
+from ..outcomes import Abandoned
 from .processes import Terms
 from .watchdog import is_alive
 

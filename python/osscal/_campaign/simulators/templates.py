@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support import InputError, Notice
+from ..._support import InputError, Notice
 
 _BRACES = re.compile(r"\{(\{\w+\})\}|\{([^{}]+)\}")  # {{literal}} or {placeholder}
 _FORMAT = re.compile(r"(?:.?[<>=^])?[-+ ]?#?(?P<width>\d{1,4})?(?:\.\d{1,3})?(?P<kind>[deEfFgGs])?")

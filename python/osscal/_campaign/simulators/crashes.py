@@ -10,8 +10,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from .._support import Floats
-from .outcomes import Batch, RunFailure
+from ..._support import Floats
+from ..outcomes import Batch, RunFailure
 
 
 class _Turns:

@@ -13,16 +13,16 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from .._study.simulator import SimulatorTable
-from .._support import Floats, InputError, Notice
-from .._support.wording import loose, suggestion
-from .columns import Columns
+from ..._study.simulator import SimulatorTable
+from ..._support import Floats, InputError, Notice
+from ..._support.wording import loose, suggestion
+from ..children.origin import Origin
+from ..children.processes import Terms, how_it_ended, run_command
+from ..columns import Columns
+from ..outcomes import Batch, RunFailure, judged, output_rows
 from .decks import Deck
 from .folders import run_folder
-from .origin import Origin
-from .outcomes import Batch, RunFailure, judged, output_rows
 from .printed import by_patterns, last_line, on_last_line
-from .processes import Terms, run_command
 from .templates import Blank, Template
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -131,7 +131,9 @@ class Command:
         environment = dict.fromkeys(_THREAD_LIMITS if is_limited else (), "1") | dict(os.environ)
         if folder:
             environment["PWD"] = folder
-        run_command([a.filled(values) for a in self.arguments], folder, environment, terms, *logs)
+        words = [each.filled(values) for each in self.arguments]
+        if status := run_command(words, folder, environment, terms, *logs):
+            raise RunFailure(f"{how_it_ended(status)}: {last_line(logs[1]) or last_line(logs[0])}")
 
     def _outputs(self, file: IO[bytes], source: str | None) -> Floats:
         if self.patterns:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from .._support import Floats, Ints
+from ..._support import Floats, Ints
 
 _ROUNDS = 120
 _SWAPS_A_ROUND = 192  # at least; a large design tries 8 for each of its most crowded 5%

@@ -1,0 +1,1 @@
+"""The processes that runs start, which never outlive their campaign."""

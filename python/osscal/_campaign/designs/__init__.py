@@ -1,0 +1,1 @@
+"""Which runs to make: space-filling designs, and the rounds that follow a posterior."""

@@ -1,0 +1,1 @@
+"""From a run's values to its outputs, through a function or a command."""
