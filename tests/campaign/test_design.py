@@ -5,7 +5,7 @@ from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 import osscal
-from osscal._campaign.hypercube import maximin_hypercube
+from osscal._campaign.designs.hypercube import maximin_hypercube
 from osscal._cli import main
 from simulators import FIELD, SETTINGS, plain, write_study
 

@@ -3,15 +3,16 @@
 import importlib
 import multiprocessing
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import psutil
 import pytest
 
 import osscal
-from osscal._support.native import core
 from simulators import FIELD, SETTINGS, assert_edits_are_seen, imports_undone, write_model
 
 STUDY = osscal.Study(field=FIELD, **SETTINGS)
@@ -58,14 +59,41 @@ def test_the_users_own_import_keeps_its_settings(folder):
     assert values("model:f") == [8, 2]
 
 
-def test_a_rebuilt_extension_is_refused(folder):
-    library = folder / f"solver{''.join(Path(core.__file__).suffixes)}"
-    module = sys.modules["solver"] = type(sys)("solver")
-    module.__file__ = str(library)
-    library.write_text("rebuilt since")
-    write_model(folder, 1, 2)
-    with pytest.raises(osscal.InputError, match=r"solver\..* has been rebuilt.*restart"):
+@pytest.mark.skipif(sys.platform != "linux", reason="replaces a loaded library")
+@pytest.mark.parametrize("by_user", [False, True])
+def test_a_rebuilt_extension_is_refused(folder, by_user):
+    original = Path(psutil._psutil_linux.__file__)
+    Path("solver").mkdir()
+    library = shutil.copy(original, "solver")
+    Path("model.py").write_text("import solver._psutil_linux\ndef f(a, b):\n    return 1, 2\n")
+    sys.path.insert(0, str(folder))
+    assert importlib.import_module("model") if by_user else values("model:f") == [1, 2]
+    os.replace(shutil.copy(original, "rebuilt"), library)
+    with pytest.raises(osscal.InputError, match=r"_psutil_linux\..* has been rebuilt.*restart"):
         values("model:f")
+
+
+def test_a_worker_gets_what_was_set_since_the_import(folder):
+    sys.path.insert(0, str(write_model(folder, 1, 2)))
+    model = importlib.import_module("model")
+    model.OWN = 7
+    assert values(model.f, jobs=2) == values("model:f", timeout=60) == [7, 2]
+
+
+def test_a_worker_that_starts_late_never_runs_edited_code(folder):
+    Path("model.py").write_text(
+        "import os, pathlib\n"
+        "def f(run, a, b):\n"
+        "    if run == 1:\n"
+        "        pathlib.Path('model.py').write_text('def f(run, a, b): return 9, 9')\n"
+        "        os._exit(3)\n"
+        "    return 1, 2\n"
+    )
+    if hasattr(os, "fork"):
+        assert osscal.simulate(STUDY, DESIGN, "model:f", timeout=60).y[1] == 1
+    else:
+        with pytest.raises(osscal.OsscalError, match="has been edited since the campaign began"):
+            osscal.simulate(STUDY, DESIGN, "model:f", timeout=60)
 
 
 @needs_fork

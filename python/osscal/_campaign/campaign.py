@@ -23,7 +23,7 @@ from .._support.errors import OsscalError, announce
 from .._support.executors import as_executor, run_jobs
 from .._support.progress import progress_bars
 from .children.origin import Origin, under_way
-from .children.processes import PRINTING
+from .children.processes import STARTING
 from .columns import Columns, StudySource, planned_study, read_design
 from .log.resume import resumed, stopped_survivors
 from .log.runs_file import opened
@@ -76,7 +76,7 @@ def simulate(
         executor: A `concurrent.futures.Executor` or a Dask client to make the runs on.
         progress: Whether to show progress bars; by default, only on a terminal.
         jobs: Runs to make at a time on this machine, in place of an executor. With more than one,
-            each call of a function is made in a forked process.
+            a function is called in that many worker processes.
 
     Returns:
         The design's columns, the outputs and `failure`: the `runs` of a `Study`.
@@ -312,7 +312,7 @@ def run_campaign(
                     file.append(_records(values, rows, outcome))
                 order += values[columns.run][rows].tolist()
                 count = len(planned) - len(pending) + len(order) - len(done)
-                with PRINTING:
+                with STARTING:
                     report("Simulating", count, len(planned))
         results = pd.DataFrame(y, columns=list(columns.outputs))
         made = pd.concat([pending, results, pd.Series(list(reasons), name=columns.failure)], axis=1)

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from _osscal_worker.replies import described
+
 from .._study.tables import Request
 from .._support import Floats, counted, listed
 from .._support.errors import OsscalError
@@ -27,8 +29,8 @@ class RunFailure(Exception):
         self.folder, self.y = folder, y
 
 
-class Abandoned(OsscalError):
-    """The campaign no longer waits for the run, which has therefore not failed."""
+class Halted(OsscalError):
+    """The campaign cannot go on, or no longer waits for the run, which has therefore not failed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ class Outcome:
 
 def reason_of(error: BaseException) -> str:
     """One short line."""
-    text = str(error) if isinstance(error, RunFailure) else f"{type(error).__name__}: {error}"
+    text = str(error) if isinstance(error, RunFailure) else described(error)
     reason = " ".join(_printable(text[:2000]).split()).removesuffix(":")[:_LONGEST_REASON]
     folder = error.folder if isinstance(error, RunFailure) else ""
     return reason + _KEPT + _printable(folder) if folder else reason
@@ -69,7 +71,7 @@ def attempt(
     if at_once or size == 1:
         try:
             return judged(call(batch), outputs)
-        except Abandoned:
+        except Halted:
             raise
         except (Exception, SystemExit) as error:
             if size == 1:

@@ -9,18 +9,24 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 
+from _osscal_worker import watchdog
+
 from ..._support import Notice
 from ..._support.errors import announce
-from . import watchdog
 
 _START = (
     "import runpy, sys; sys.path.append(sys.argv[1]); "
     "runpy.run_path(sys.argv[2], run_name='__main__')"
 )
 _SERIALS = itertools.count()
+# For `subprocess.Popen`: Ctrl-C is for the campaign alone, which then stops what it started.
+APART: dict[str, Any] = {"start_new_session": True}
+if sys.platform == "win32":
+    APART = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
 
 
 class _Watchdog:
@@ -61,7 +67,7 @@ class _Watchdog:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
-                start_new_session=True,
+                **APART,
             )
             assert self._process.stdout
             with self._process.stdout as replies:
@@ -107,21 +113,22 @@ class Guard:
     """The processes of one run. Whatever starts them gives them `mark` as `watchdog.MARK`."""
 
     def __init__(self, label: str) -> None:
-        self.mark, self._leader = f"{label}/{os.getpid()}/{next(_SERIALS)}", 0
+        self.mark = f"{label}/{os.getpid()}/{next(_SERIALS)}"
+        self._leader: watchdog.Leader | None = None
+        _WATCHDOG.tell(self.mark, 0)
 
     def led_by(self, pid: int) -> None:
-        self._leader = pid
         _WATCHDOG.tell(self.mark, pid)
+        self._leader = watchdog.Leader(pid)
 
-    def stop(self) -> None:
-        watchdog.stop({self.mark: self._leader})
+    def stop(self) -> int:
+        return watchdog.stop({self.mark: self._leader})
 
 
 @contextmanager
 def guarded(label: str) -> Iterator[Guard]:
     """Should this process die within the block, the run is stopped. `label` has no spaces."""
     guard = Guard(label)
-    guard.led_by(0)
     try:
         yield guard
     finally:
@@ -139,5 +146,5 @@ def stop_survivors(is_sought: Callable[[str], bool]) -> list[str]:
         if is_sought(label) and starter.isdecimal() and not watchdog.is_alive(int(starter)):
             found[mark] = label
     if found:
-        watchdog.stop(dict.fromkeys(found, 0))
+        watchdog.stop(dict.fromkeys(found))
     return sorted(set(found.values()))

@@ -10,9 +10,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..outcomes import Abandoned
+from _osscal_worker.watchdog import is_alive
+
+from ..outcomes import Halted
 from .processes import Terms
-from .watchdog import is_alive
 
 _HERE = uuid.uuid4().hex  # with the process id, it tells this process from every other
 _UNDER_WAY: set[str] = set()
@@ -29,7 +30,7 @@ class Origin:
     def is_here(self) -> bool:
         return self.process == (_HERE, os.getpid())
 
-    def label(self, run: int) -> str:
+    def label(self, run: int | str) -> str:
         return f"{self.name}/{run}"
 
     def terms(self, run: int, timeout: float | None) -> Terms:
@@ -45,7 +46,7 @@ class Origin:
             parent = multiprocessing.parent_process()
             is_over = bool(parent and parent.pid == self.process[1] and not is_alive(parent.pid))
         if is_over or _is_cancelled_on_dask():
-            raise Abandoned("a run was stopped, because its job was cancelled")
+            raise Halted("a run was stopped, because its job was cancelled")
 
 
 def _is_cancelled_on_dask() -> bool:

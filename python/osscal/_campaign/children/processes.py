@@ -1,31 +1,34 @@
-"""Runs a command or a call in a child process, and stops it with all that it started."""
+"""Runs a command in a child process, and stops it with all that it started."""
 
+import errno
 import math
 import os
 import signal
 import subprocess
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from multiprocessing import Pipe
 from multiprocessing.connection import wait
-from typing import IO, Any, NoReturn, TypeVar
+from typing import IO
 
-from ..outcomes import RunFailure, reason_of
-from .guard import guarded
-from .watchdog import MARK
+from _osscal_worker.replies import described
+from _osscal_worker.watchdog import MARK
 
-Value = TypeVar("Value")
+from ..outcomes import RunFailure
+from .guard import APART, guarded
+
 _SECONDS_BETWEEN_CHECKS = 0.1
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
-# A child that is forked while another thread writes to a stream finds that stream locked for ever.
-PRINTING = threading.RLock()
+# Held to start a process, and to write what a child must not find open. For an instant a child has
+# all of this process's files, and a program that any process has open for writing cannot be run.
+# A forked child would also find a stream that was being written to locked for ever.
+STARTING = threading.RLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=PRINTING.acquire, after_in_parent=PRINTING.release, after_in_child=PRINTING.release
+        before=STARTING.acquire, after_in_parent=STARTING.release, after_in_child=STARTING.release
     )
 
 
@@ -44,6 +47,12 @@ class Terms:
             yield min(left, _SECONDS_BETWEEN_CHECKS)
             self.check()
         raise RunFailure(f"timed out after {self.timeout:g} s")
+
+
+def thread_limits(side_by_side: bool) -> dict[str, str]:
+    """What to add to the environment where there is already a run on each core."""
+    is_limited = side_by_side and "OMP_NUM_THREADS" not in os.environ
+    return {name: "1" for name in _THREAD_LIMITS if is_limited and name not in os.environ}
 
 
 def how_it_ended(status: int) -> str:
@@ -66,27 +75,32 @@ def _wait_for(process: "subprocess.Popen[bytes]", terms: Terms) -> None:
 
 
 def run_command(
-    arguments: list[str],
+    arguments: list[str] | str,
     folder: str | None,
     environment: Mapping[str, str],
     terms: Terms,
-    printed: IO[bytes],
-    complaints: IO[bytes],
+    streams: tuple[IO[bytes] | None, IO[bytes], IO[bytes]],
 ) -> int:
     """Returns the exit status. It prints to files: a pipe stays open while any grandchild lives.
 
     Only a command that succeeds may leave a process behind, such as a server for later runs.
     """
     with guarded(terms.label) as guard:
-        process = subprocess.Popen(
-            arguments,
-            stdin=subprocess.DEVNULL,
-            stdout=printed,
-            stderr=complaints,
-            cwd=folder,
-            env={**environment, MARK: guard.mark},
-            start_new_session=True,
-        )
+        try:
+            with STARTING:
+                process = subprocess.Popen(
+                    arguments,
+                    stdin=streams[0] or subprocess.DEVNULL,
+                    stdout=streams[1],
+                    stderr=streams[2],
+                    cwd=folder,
+                    env={**environment, MARK: guard.mark},
+                    **APART,
+                )
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.EACCES, errno.ENOEXEC):
+                raise  # the machine's trouble, and not the program's
+            raise RunFailure(described(error)) from error
         try:
             guard.led_by(process.pid)
             _wait_for(process, terms)
@@ -117,64 +131,3 @@ def in_this_process(terms: Terms) -> Iterator[None]:
             os.environ.pop(MARK, None)
             if outer is not None:
                 os.environ[MARK] = outer
-
-
-def in_child(call: Callable[[], Value], terms: Terms) -> Value:
-    """Calls in a forked copy of this process: nothing else can stop a loop in compiled code.
-
-    `multiprocessing.Process` would refuse to start from a Dask worker, which is a daemon.
-    """
-    with guarded(terms.label) as guard:
-        receiver, sender = Pipe(duplex=False)
-        with receiver, sender:
-            _flush()
-            if (child := os.fork()) == 0:
-                _answer(call, sender, guard.mark, terms.timeout)
-            ended, reply = 0, None
-            try:
-                guard.led_by(child)
-                sender.close()
-                # Another thread's child may hold the pipe open, so its closing is not relied on.
-                for seconds in terms.waits():
-                    ended, status = os.waitpid(child, os.WNOHANG)
-                    with suppress(EOFError):
-                        if receiver.poll(seconds):
-                            reply = receiver.recv()
-                            break
-                    if ended:
-                        raise RunFailure(how_it_ended(os.waitstatus_to_exitcode(status)))
-            finally:
-                if not isinstance(reply, tuple):
-                    guard.stop()
-                if not ended:
-                    with suppress(ProcessLookupError, PermissionError):
-                        os.killpg(child, signal.SIGKILL)
-                    os.waitpid(child, 0)
-    if not isinstance(reply, tuple):
-        raise RunFailure(reply)
-    value: Value = reply[0]
-    return value
-
-
-def _answer(call: Callable[[], object], sender: Any, mark: str, timeout: float | None) -> NoReturn:
-    """Sends the value in a tuple, or else the reason that there is none."""
-    try:
-        os.setsid()
-        os.environ[MARK] = mark
-        # Should the watchdog be killed with the campaign, the alarm still ends a hung run.
-        signal.signal(signal.SIGALRM, signal.SIG_DFL)
-        signal.alarm(int(min(timeout or math.inf, 1e8)) + 2)
-        try:
-            reply: tuple[object] | str = (call(),)
-        except BaseException as error:
-            reply = reason_of(error)
-        _flush()
-        sender.send(reply)
-    finally:
-        os._exit(0)
-
-
-def _flush() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        with PRINTING, suppress(AttributeError, OSError, ValueError):
-            stream.flush()

@@ -15,8 +15,9 @@ from typing import IO
 
 import psutil
 
+from _osscal_worker.watchdog import is_alive
+
 from ..._support import InputError
-from ..children.watchdog import is_alive
 
 # POSIX record locks, unlike flock, do not live on in forked workers. But they do not tell one
 # thread from another, so the locks that this process holds are listed too.

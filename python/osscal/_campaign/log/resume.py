@@ -8,6 +8,7 @@ import pandas as pd
 from ..._support import InputError, Notice, counted, listed
 from ..children.guard import stop_survivors
 from ..children.origin import Origin
+from ..children.workers import WORKER
 from ..columns import Columns
 from .runs_file import RunsFile
 
@@ -37,7 +38,8 @@ def resumed(
 def stopped_survivors(origin: Origin, pending: list[int]) -> Iterator[Notice]:
     """No run may start beside an earlier try at it, which writes to the same scratch files."""
     runs = {origin.label(run): run for run in pending}
-    if stopped := sorted(runs[label] for label in stop_survivors(runs.__contains__)):
+    found = stop_survivors({*runs, origin.label(WORKER)}.__contains__)
+    if stopped := sorted(runs[label] for label in found if label in runs):
         yield Notice(
             "survivors_stopped",
             f"A campaign that was killed had left {counted(len(stopped), 'run')} going on this "

@@ -17,7 +17,7 @@ from ..._study.simulator import SimulatorTable
 from ..._support import Floats, InputError, Notice
 from ..._support.wording import loose, suggestion
 from ..children.origin import Origin
-from ..children.processes import Terms, how_it_ended, run_command
+from ..children.processes import Terms, how_it_ended, run_command, thread_limits
 from ..columns import Columns
 from ..outcomes import Batch, RunFailure, judged, output_rows
 from .decks import Deck
@@ -25,7 +25,6 @@ from .folders import run_folder
 from .printed import by_patterns, last_line, on_last_line
 from .templates import Blank, Template
 
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _SCRIPTS = (".py", ".sh", ".bash", ".r", ".jl", ".m", ".pl", ".rb", ".js", ".jar", ".tcl", ".ps1")
 
 
@@ -127,12 +126,11 @@ class Command:
     def _run(
         self, values: Mapping[str, object], folder: str | None, terms: Terms, *logs: IO[bytes]
     ) -> None:
-        is_limited = self.side_by_side and "OMP_NUM_THREADS" not in os.environ
-        environment = dict.fromkeys(_THREAD_LIMITS if is_limited else (), "1") | dict(os.environ)
+        environment = thread_limits(self.side_by_side) | dict(os.environ)
         if folder:
             environment["PWD"] = folder
         words = [each.filled(values) for each in self.arguments]
-        if status := run_command(words, folder, environment, terms, *logs):
+        if status := run_command(words, folder, environment, terms, (None, logs[0], logs[1])):
             raise RunFailure(f"{how_it_ended(status)}: {last_line(logs[1]) or last_line(logs[0])}")
 
     def _outputs(self, file: IO[bytes], source: str | None) -> Floats:

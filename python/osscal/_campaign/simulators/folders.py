@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ..._support import InputError
 from ..._support.atomic import writable_folder
-from ..outcomes import Abandoned, RunFailure, reason_of
+from ..outcomes import Halted, RunFailure, reason_of
 
 _RUNNING = "running-"
 
@@ -52,7 +52,7 @@ def run_folder(work: Path | None, run: int) -> Iterator[Path]:
         place = f"{kept} on {socket.gethostname()}"
     try:
         yield folder
-    except (Abandoned, KeyboardInterrupt):
+    except (Halted, KeyboardInterrupt):
         shutil.rmtree(folder, ignore_errors=True)
         raise
     except Exception as error:

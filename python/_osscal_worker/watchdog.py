@@ -2,7 +2,6 @@
 
 No handler runs after SIGKILL. So each process that starts runs keeps a watchdog: this file, run on
 its own, which hears of the runs through a pipe and stops those in progress when the pipe closes.
-It imports nothing of osscal, so that it starts at once and stays small.
 """
 
 import os
@@ -32,12 +31,24 @@ def mark_of(process: psutil.Process) -> str:
         return ""
 
 
-def _members(runs: Mapping[str, int]) -> list[psutil.Process]:
+class Leader:
+    """A run's first process. Once that has ended, its id may pass to any other program."""
+
+    def __init__(self, pid: int) -> None:
+        self.pid, self._process = pid, None
+        with suppress(psutil.Error):
+            self._process = psutil.Process(pid)
+
+    def has_lost_its_id(self) -> bool:
+        return psutil.pid_exists(self.pid) and not (self._process and self._process.is_running())
+
+
+def _members(runs: Mapping[str, Leader | None]) -> list[psutil.Process]:
     """Those with a run's mark or in its session, and their descendants.
 
     A process can leave the session, drop the mark, or lose its parent, but seldom does all three.
     """
-    leaders = set(runs.values()) - {0}
+    leaders = {each.pid for each in runs.values() if each and not each.has_lost_its_id()}
     found: list[psutil.Process] = []
     others: dict[int, list[psutil.Process]] = {}
     for pid in set(psutil.pids()) - {0, os.getpid()}:
@@ -49,12 +60,20 @@ def _members(runs: Mapping[str, int]) -> list[psutil.Process]:
             else:
                 others.setdefault(process.ppid(), []).append(process)
     for process in found:
-        found += others.pop(process.pid, [])
+        found += [each for each in others.pop(process.pid, []) if _is_younger(each, process)]
     return found
 
 
-def stop(runs: Mapping[str, int]) -> None:
-    """Kills all that these runs started. Each is a mark, with the id of its first process or 0."""
+def _is_younger(child: psutil.Process, parent: psutil.Process) -> bool:
+    """On Windows an orphan keeps its dead parent's id, which a process of a run may have now."""
+    try:
+        return bool(child.create_time() >= parent.create_time())
+    except psutil.Error:
+        return False
+
+
+def stop(runs: Mapping[str, Leader | None]) -> int:
+    """Kills all that these runs started, and counts them. Each run is known by its mark."""
     frozen: set[psutil.Process] = set()
     try:
         # Frozen first, so that none starts another, and no child loses its parent unseen.
@@ -72,6 +91,7 @@ def stop(runs: Mapping[str, int]) -> None:
     deadline = time.monotonic() + _SECONDS_TO_DIE
     while any(map(is_alive, killed)) and time.monotonic() < deadline:
         time.sleep(0.002)
+    return len(killed)
 
 
 def _watch() -> None:
@@ -80,13 +100,13 @@ def _watch() -> None:
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     print("ready", flush=True)
-    runs: dict[str, int] = {}
+    runs: dict[str, Leader | None] = {}
     rest = b""
     while news := os.read(0, 1 << 16):
         *lines, rest = (rest + news).split(b"\n")
         for mark, *leader in (line.decode().split() for line in lines):
             if leader:
-                runs[mark] = int(leader[0])
+                runs[mark] = Leader(int(leader[0])) if int(leader[0]) else None
             else:
                 runs.pop(mark, None)
         if len(news) < 2048:  # waking for every line would slow down quick runs
