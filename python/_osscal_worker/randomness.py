@@ -8,7 +8,9 @@ one that is seeded within the call is not affected at all.
 import hashlib
 import pickle
 import random
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,6 +45,16 @@ def _reseed(generator: Any, seed: int, legacy: RandomState | None) -> None:
             legacy.set_state(legacy.get_state(legacy=False) | {"has_gauss": 0})
 
 
+def _restorer(generator: Any) -> Callable[[], None]:
+    if isinstance(generator, random.Random):
+        return partial(random.Random.setstate, generator, random.Random.getstate(generator))
+    if isinstance(generator, RandomState):
+        return partial(generator.set_state, generator.get_state(legacy=False))
+    if isinstance(generator, SeedSequence):
+        return partial(SeedSequence.__init__, generator, **generator.state)
+    return partial(setattr, generator, "state", generator.state)
+
+
 class Generators:
     """The two global ones, and those of NumPy and of `random` among some objects."""
 
@@ -69,6 +81,19 @@ class Generators:
             for position, generator in enumerate(group):
                 digest = hashlib.sha256(b"%d %d " % (run, position) + first).digest()
                 _reseed(generator, int.from_bytes(digest[:16]), self._legacy.get(id(generator)))
+
+    @contextmanager
+    def moved_on(self, runs: int) -> Iterator[None]:
+        """Reseeded once. Those that nothing then draws from end as they were."""
+        undo = [[_restorer(self._legacy.get(id(g), g)) for g in group] for group in self._groups]
+        self.reseed(self.seeds(), -runs)
+        before = self.seeds()
+        try:
+            yield
+        finally:
+            for restorers, then, now in zip(undo, before, self.seeds(), strict=True):
+                for restore in restorers if then == now else ():
+                    restore()
 
     def advance(self, groups: Iterable[int]) -> None:
         """Those that a worker drew from move on here too, or the next campaign would repeat it."""

@@ -6,7 +6,8 @@ from typing import Any, Self
 class Cell(str):
     """Text that also equals another value, and is as true as that is: 007 and 7, "False" and False.
 
-    Release 0.2.0 gave a simulator the one where its table has the other.
+    Release 0.2.0 gave a simulator the one where its table has the other. Users' pickles of a
+    design name this class, so it may not move.
     """
 
     value: Any

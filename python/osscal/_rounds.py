@@ -2,22 +2,22 @@
 
 import math
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ._analysis.effort import require_memory_for
 from ._analysis.look_ahead import look_ahead
 from ._analysis.rounds import Round, budget_notice, distance, tested_error, with_round
 from ._calibrate import DEFAULT_DRAWS, run_plan
-from ._campaign.campaign import Simulator, chosen_table, run_campaign
 from ._campaign.columns import StudySource
-from ._campaign.designs.design import opening_runs
+from ._campaign.designs.design import opening_runs, opening_size
 from ._campaign.designs.followup import at_every_site, design_frame, round_size
 from ._campaign.logbook import RUNS, Logbook, study_so_far
-from ._campaign.simulators.fingerprint import fingerprint
+from ._campaign.runner import RunOptions, Simulator
 from ._inference.chains import SamplingPlan
 from ._inference.multistart import Optima, find_optima, require_memory_for_starts
 from ._result import Result
@@ -29,7 +29,7 @@ from ._study.priors import to_coded
 from ._support import Floats, Ints, Notice
 from ._support.arguments import whole_number
 from ._support.atomic import PathLike, writable_folder
-from ._support.errors import announce
+from ._support.errors import announce, announce_to_caller
 from ._support.progress import watched
 from ._support.resources import Resources
 
@@ -54,6 +54,7 @@ def run(
     threads: int | None = None,
     memory_gb: float | None = None,
     progress: bool | None = None,
+    retry: bool = False,
 ) -> Result:
     """Calibrate a simulator, choosing and making its runs on the way.
 
@@ -79,21 +80,28 @@ def run(
         threads: By default `OMP_NUM_THREADS`, or else every core at hand.
         memory_gb: The budget within which factors are cached, as for `calibrate`.
         progress: Whether to show progress bars; by default, only on a terminal.
+        retry: First make again the runs that `out` records as failed.
 
     Returns:
         The result, with the evidence in `rounds`. `budget_spent` says if it did not settle.
 
     Raises:
         InputError: The study, the simulator or an argument cannot be used.
-        OsscalError: The first runs all failed, or the executor broke.
+        OsscalError: The first runs all failed, the simulator stopped working, a disk is full, or
+            the executor broke.
 
     Examples:
         >>> found = osscal.run(osscal.Study(**settings, discrepancy="none"), fall, draws=800)
         >>> print(found.settled, found.summary().loc["g", "mean"].round(1))
         True 9.8
     """
-    given = dict(locals())
-    result = run_rounds(**given, tell=lambda _: None, warn=lambda notice: announce([notice], 7))
+    options = RunOptions(simulator, vectorized, batch, timeout, jobs, executor)
+    with ExitStack() as held:
+        result = run_rounds(
+            held, study, options, budget=budget, out=out, seed=seed, starts=starts, draws=draws,
+            hyperparameters=hyperparameters, threads=threads, memory_gb=memory_gb,
+            progress=progress, retry=retry, loo=False, tell=lambda _: None, warn=announce_to_caller,
+        )  # fmt: skip
     announce(result.warnings, 3)
     return result
 
@@ -112,8 +120,9 @@ class Checkpoint:
 
 
 def run_rounds(
+    held: ExitStack,
     study: StudySource,
-    simulator: Simulator | None,
+    options: RunOptions,
     *,
     budget: int | None,
     out: PathLike | None,
@@ -121,34 +130,31 @@ def run_rounds(
     starts: int,
     draws: int,
     hyperparameters: str,
-    executor: object,
     threads: int | None,
     memory_gb: float | None,
     progress: bool | None,
+    retry: bool,
+    loo: bool,
     tell: Callable[[tuple[Round, ...]], None],
     warn: Callable[[Notice], None],
-    **campaign: Any,
 ) -> Result:
-    """`tell` hears of each round as it ends. `campaign` holds the simulator's options."""
+    """`tell` hears of each round as it ends. The folder is `held` until that stack closes, and
+    `loo` says that the caller will go on to leave-one-out prediction."""
     study = study_so_far(study, None if out is None else Path(out, RUNS).expanduser(), warn)
     p = len(study.parameters)
     budget = checked_budget(budget, p)
     plan = SamplingPlan.checked(draws, None, "mixture", hyperparameters, seed)
     require_memory_for_starts(whole_number("starts", starts, 1), len(study.sites))
-    Resources.resolve(threads, memory_gb)
+    plan.require_memory(p)
+    cores = Resources.resolve(threads, memory_gb).threads
+    require_memory_for(study._data, cores, opening_size(study._data, budget), loo=loo)
     folder = None if out is None else writable_folder(Path(out).expanduser())
     shared: dict[str, Any] = {"threads": threads, "progress": progress}
-    simulate = partial(run_campaign, study, simulator=simulator, retry=False, **campaign)
-    book = Logbook(
-        study._data, folder, partial(simulate, executor=executor, progress=progress), warn
-    )
-
-    table = chosen_table(study._simulator, simulator, campaign["vectorized"], campaign["timeout"])
-    book.note_simulator(fingerprint(table))
+    book = Logbook(held, study, options, folder, progress, warn)
 
     def fitted(data: StudyData) -> Surrogates:
         fits = folder and folder / ".fits"
-        return fit(Study._from_data(data), executor=executor, checkpoint=fits, **shared)
+        return fit(Study._from_data(data), executor=options.executor, checkpoint=fits, **shared)
 
     def finished(surrogates: Surrogates, warm: Optima) -> Result:
         """What `calibrate` gives on the same runs, unless the rounds found a higher peak."""
@@ -157,13 +163,14 @@ def run_rounds(
             optimum = Optimum(surrogates._emulated, warm, optimum._seconds)
         return run_plan(surrogates, optimum, plan, threads, memory_gb, progress)
 
-    last, surrogates = _resumed(book, budget, seed), None
+    last, surrogates = _resumed(book, budget, seed, retry), None
     while True:
         data = book.after(design_frame(last.data, last.site, last.values, last.first_id))
         chose, surrogates = surrogates, fitted(data)
         runs, rounds, optima, moments = _most_runs(data), last.rounds, last.optima, last.moments
         count = min(round_size(p, number=len(rounds) + 1), budget - runs)
-        points = np.empty((0, p))
+        is_futile = any(each.code == "parameters_ignored" for each in data.notices)
+        count, points = 0 if is_futile else count, np.empty((0, p))
         if optima is None or len(data.sites.u) > len(last.data.sites.u):
             with watched(threads, memory_gb, progress) as resources:
                 models, rng = surrogates._cache.models, np.random.default_rng([seed, 0])
@@ -184,7 +191,7 @@ def run_rounds(
             findings, optima = result._sampled.findings, result._sampled.optima
             is_done = rounds[-1].looks_settled and not findings.call_for_runs
             count = min(round_size(p, number=len(rounds)), budget - runs)
-            if count > 0 and not is_done:
+            if count > 0 and not is_done and not is_futile:
                 points = result._next_points(count, seed)
         last = Checkpoint(data, *at_every_site(data, points), book.next_id, rounds, optima, moments)
         book.save(last)
@@ -192,9 +199,11 @@ def run_rounds(
             break
 
     # With room left, every value that whole-number parameters can take near the posterior was run.
-    is_done = is_done or (count > 0 and not findings.call_for_runs)
+    is_done = not is_futile and (is_done or (count > 0 and not findings.call_for_runs))
     rounds = (*rounds[:-1], replace(rounds[-1], settled=is_done and findings.beyond is None))
-    spent = [budget_notice(rounds[-1], budget, data.stochastic)] * (count <= 0 and not is_done)
+    spent = [budget_notice(rounds[-1], budget, data.stochastic)] * (
+        count <= 0 and not is_done and not is_futile
+    )
     whole = replace(result._sampled, rounds=rounds, about_rounds=(*spent, *book.notices))
     return Result(surrogates, whole, threads, memory_gb)
 
@@ -207,9 +216,10 @@ def _most_runs(data: StudyData) -> int:
     return int(np.diff(data.sites.offsets).max())
 
 
-def _resumed(book: Logbook, budget: int, seed: int) -> Checkpoint:
+def _resumed(book: Logbook, budget: int, seed: int, retry: bool) -> Checkpoint:
     """The saved plan, if its runs are still there and it fits the budget; else an opening one."""
-    data, saved = book.data, book.saved(Checkpoint)
+    saved = None if retry and book.retried() else book.saved(Checkpoint)
+    data = book.data
     if saved is not None and has_runs_of(data.sites, saved.data.sites):
         planned = np.bincount(saved.site, minlength=len(data.sites.keys))
         if (np.diff(saved.data.sites.offsets) + planned)[planned > 0].max(initial=0) <= budget:

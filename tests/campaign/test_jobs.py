@@ -1,14 +1,13 @@
 """Several runs at a time on one machine, with no executor."""
 
-import io
+import inspect
 import multiprocessing
 import os
 import signal
+import subprocess
 import sys
-import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,13 +17,11 @@ import osscal
 from osscal._cli import main
 from simulators import FIELD, SETTINGS, has_ended, plain, wait_until, write_study
 
-pytestmark = [
-    pytest.mark.skipif(os.name != "posix", reason="needs fork and signals"),
-    pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork, signals or a shell")
 STUDY = osscal.Study(field=FIELD, **SETTINGS)
 DESIGN = osscal.design(STUDY, runs=2)
-ECHO = ["echo", "{a}", "{b}"]
+ECHO = [sys.executable, "-S", "-c", "print({a}, {b})"]
 
 
 @pytest.fixture(autouse=True)
@@ -43,6 +40,7 @@ def test_that_many_calls_are_made_at_once(vectorized):
     assert runs.equals(osscal.simulate(STUDY, DESIGN, plain))
 
 
+@posix_only
 def test_and_no_more():
     script = "touch on-$0; sleep 0.05; n=$(ls on-* | wc -l); rm on-$0; echo $n $OMP_NUM_THREADS"
     runs = osscal.simulate(STUDY, DESIGN, ["sh", "-c", script, "{run}"], jobs=2)
@@ -53,11 +51,11 @@ def test_and_no_more():
 def test_a_crash_costs_only_its_run():
     def crashes(run, x, a, b):
         if run == 2:
-            os.kill(os.getpid(), signal.SIGKILL)
+            os._exit(9)
         return plain(x, a, b)
 
     runs = osscal.simulate(STUDY, DESIGN, crashes, jobs=2)
-    assert [reason[:17] for reason in runs.failure] == ["", "ended by signal 9", "", "", "", ""]
+    assert runs.failure.tolist() == ["", "exit status 9", "", "", "", ""]
 
 
 def test_random_runs_differ_and_a_seed_repeats_them():
@@ -77,6 +75,7 @@ def hangs(run, a, b):
     signal.pause()
 
 
+@posix_only
 @pytest.mark.parametrize("ending", ["SIGINT", "SIGTERM", "SIGKILL"])
 @pytest.mark.parametrize("kind", ["function", "deck"])
 def test_no_solver_outlives_the_campaign(ending, kind, tmp_path):
@@ -131,22 +130,59 @@ def test_jobs_after_command_go_to_the_program(tmp_path, capsys):
     assert "includes --jobs" in capsys.readouterr().out
 
 
-def test_no_call_is_forked_while_progress_is_being_written(monkeypatch):
-    class Slow(io.RawIOBase):
-        def writable(self):
-            return True
+def test_workers_last_and_keep_what_a_call_set_up():
+    runs = osscal.simulate(STUDY, DESIGN, lambda a, b: (os.getpid(), a), jobs=2)
+    assert 1 <= runs.y.nunique() <= 2
+    assert all(has_ended(int(pid)) for pid in runs.y)
 
-        def write(self, content):
-            time.sleep(0.05)
-            return len(content)
 
-    @contextmanager
-    def bars(progress):
-        yield lambda *state: print(state, file=sys.stderr, flush=True)
+def test_a_timeout_stops_a_function_and_a_command_with_their_children():
+    def waits(run, a, b):
+        if run == 2:
+            child = subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(600)"])
+            Path("pid").write_text(str(child.pid))
+            child.wait()
+        return a, b
 
-    monkeypatch.setattr(sys, "stderr", io.TextIOWrapper(io.BufferedWriter(Slow())))
-    monkeypatch.setattr("osscal._campaign.campaign.progress_bars", bars)
-    fork = os.fork
-    monkeypatch.setattr(os, "fork", lambda: time.sleep(0.02) or fork())
-    runs = osscal.simulate(STUDY, DESIGN, plain, jobs=2, timeout=20)
-    assert not runs.failure.any()
+    code = f"import sys, subprocess; from pathlib import Path\nif 1:\n{inspect.getsource(waits)}"
+    command = [sys.executable, "-S", "-c", code + "print(*waits({run}, 1, 2))"]
+    for simulator in (waits, command):
+        runs = osscal.simulate(STUDY, DESIGN[:3], simulator, timeout=4)
+        assert runs.failure.tolist() == ["", "timed out after 4 s", ""]
+        assert has_ended(int(Path("pid").read_text()))
+        Path("pid").unlink()
+
+
+OPENMP = f"""
+import numpy as np, osscal, threading
+from osscal._support.native import core
+study = osscal.Study(field={FIELD}, **{SETTINGS})
+u, lock = np.random.default_rng(0).random((600, 2)), LOCK
+def threaded(a, b):
+    return osscal._support.native.core.profile_likelihood(u, u[:, 0], -np.ones(3), 2)[0], bool(lock)
+expected, _ = threaded(0, 0)
+runs = osscal.simulate(study, osscal.design(study, runs=1), threaded, timeout=100)
+assert np.allclose(runs.y, expected), runs
+"""
+
+
+@pytest.mark.parametrize("lock", ["None", pytest.param("threading.Lock()", marks=posix_only)])
+def test_a_simulator_that_has_used_openmp_runs_under_a_timeout(lock):
+    """A lock cannot be copied, so that worker is forked."""
+    subprocess.run([sys.executable, "-c", OPENMP.replace("LOCK", lock)], check=True)
+
+
+@posix_only
+@pytest.mark.parametrize("way", [{"files": ["solver"]}, {"templates": {"solver": "solver"}}])
+def test_a_program_in_the_runs_folder_is_never_busy(way):
+    Path("solver").write_text("#!/bin/sh\necho $1 $2\n" + "# padding\n" * 20_000)
+    Path("solver").chmod(0o755)
+    table = {"command": ["./solver", "{a}", "{b}"]} | way
+    study = osscal.Study(field=FIELD, **SETTINGS, simulator=table)
+    assert not osscal.simulate(study, osscal.design(study, runs=300), jobs=16).failure.any()
+
+
+def test_an_annotation_may_name_what_is_not_imported():
+    future = "from __future__ import annotations\n" * (sys.version_info < (3, 14))
+    Path("model.py").write_text(f"{future}def f(a: Quantity, b: Quantity) -> Pair: return a, b\n")
+    assert not osscal.simulate(STUDY, DESIGN, "model.py:f").failure.any()

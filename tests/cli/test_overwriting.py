@@ -157,7 +157,7 @@ def test_a_closed_pipe_costs_no_result_and_is_not_blamed_on_a_file(monkeypatch, 
     whole = Path("design.csv").read_bytes()
     Path("design.csv").write_bytes(whole + b"# mine\n")
     monkeypatch.setattr("sys.stdout.write", closed)
-    assert main([*DESIGN, "design.csv"]) == 1
-    assert capsys.readouterr().err == "osscal: error: Broken pipe\n"
+    assert main([*DESIGN, "design.csv"]) == 141
+    assert capsys.readouterr().err == ""
     assert Path("design.csv").read_bytes() == whole
     assert kept() == {"design.kept-1.csv": whole + b"# mine\n"}

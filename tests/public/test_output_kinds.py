@@ -112,6 +112,7 @@ def test_an_output_that_spans_decades():
     plain = settings | {"log_outputs": [], "noise": None}
     assert "log_outputs" in codes(osscal.Study(**plain, runs=runs))["uneven_sites"]
     assert codes(osscal.Study(**plain | {"log_outputs": "y"}, runs=runs)) == {}
+    runs = runs.drop(columns="failure")  # as a table that the user made
     with pytest.raises(osscal.InputError, match=r"row 1, column 'y'.*failed_values"):
         osscal.Study(**settings, runs=runs.assign(y=runs.y * (runs.index > 0)))
 
@@ -138,6 +139,8 @@ def test_an_error_code_is_named_among_logged_outputs_and_a_random_one_has_a_geom
     runs = runs_of(power, settings)
     assert set(codes(osscal.Study(**settings, runs=runs, stochastic=True))) == {"geometric_mean"}
     runs.loc[300, "y"] = 1e20
+    assert "row 301" in codes(osscal.Study(**settings, runs=runs))["runs_set_aside"]
+    runs = runs.drop(columns="failure")  # as a table that the user made
     assert "row 301" in codes(osscal.Study(**settings, runs=runs))["wild_runs"]
     runs.loc[300, "y"] = 1e-3  # on the plain scale, no farther from the rest than zero is
     assert "row 301" in codes(osscal.Study(**settings, runs=runs))["wild_runs"]

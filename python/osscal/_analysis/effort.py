@@ -1,4 +1,4 @@
-"""How long a calibration is likely to take on this machine, before any of it is done.
+"""The time and memory that a calibration is likely to take here, before any of it is done.
 
 Operations are counted by stage, with multiples taken from profiles of the benchmark's studies.
 """
@@ -7,10 +7,13 @@ import timeit
 
 import numpy as np
 
+from .._emulators.emulated import require_memory_to_fit
 from .._emulators.sizes import Sizes
 from .._inference.chains import MOST_SITES_TO_INTEGRATE
 from .._study.data import StudyData
 from .._support.native import core
+from .._support.resources import require_memory
+from .prediction.components import prediction_bytes
 
 _EFFICIENCY = 0.55  # of a whole calibration, beside a fit
 _PYTHON_FLOPS = 1e11  # what starting up and drawing the report are worth
@@ -54,3 +57,10 @@ def likely_seconds(data: StudyData, sizes: Sizes, treatment: str, threads: int) 
         * min(threads**0.9, 1 + sum(counts.values()) / (10 * _PYTHON_FLOPS))
     )
     return {stage: count / rate for stage, count in counts.items()}
+
+
+def require_memory_for(data: StudyData, threads: int, planned: int, *, loo: bool) -> None:
+    """What the later stages would refuse, once the runs had been made."""
+    require_memory_to_fit(data, threads, planned)
+    if loo:
+        require_memory(prediction_bytes(data), "leave-one-out prediction", "give --no-loo")

@@ -1,8 +1,8 @@
 """The columns of designs and of campaigns' runs, and the reading of both."""
 
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import chain, count
 from typing import Any, Self
 
@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from _osscal_worker.text import Cell
+
 from .._study import Study, inputs_frame
-from .._study.data import Sites, StudyData, site_labels
+from .._study.data import Form, Sites, StudyData, Written, site_labels
 from .._study.inputs import complete_input_values
 from .._study.priors import Fixed, Parameter
 from .._study.runs import parameter_values, refuse_other_values
 from .._study.sites import keys_of_rows
-from .._study.tables import Request, Source, Table, read_table
+from .._study.tables import Request, Source, Table, read_table, site_key
+from .._study.written import forms_of, key_spellings
 from .._support import Floats, InputError, Ints
 from .._support.arguments import instance_of
 from .._support.wording import loose
@@ -54,6 +57,7 @@ class Columns:
     outputs: tuple[str, ...]
     failure: str
     rename: tuple[tuple[str, str], ...]
+    written: tuple[Written, ...]  # without the keys' spellings, since every job carries it
 
     @classmethod
     def of(cls, data: StudyData) -> Self:
@@ -66,7 +70,14 @@ class Columns:
             next(name for name in _spellings(wanted) if loose(name) not in taken)
             for wanted in ("run", "failure")
         )
-        return cls(run, site, inputs, parameters, fixed, data.outputs, failure, data.rename)
+        written = tuple(
+            replace(w, spellings=()) if w.name in site else w
+            for w in forms_of(data)
+            if w.form != "real"
+        )
+        return cls(
+            run, site, inputs, parameters, fixed, data.outputs, failure, data.rename, written
+        )
 
     @property
     def design(self) -> list[str]:
@@ -82,7 +93,39 @@ class Columns:
         return next((old for old in [name, *rename] if rename.get(old, old) == name), name)
 
     def for_users(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return frame.rename(columns=self.header).reset_index(drop=True)
+        """In it "False" is false, and "007" equals 7."""
+        frame = frame.reset_index(drop=True)
+        for each in self.written:
+            if each.form in ("key", "whole key", "boolean") and each.name in frame:
+                both = cells(each.form, frame[each.name].to_numpy())
+                frame[each.name] = pd.Series(both, dtype=object)
+        return frame.rename(columns=self.header)
+
+
+def cells(form: Form, column: NDArray[Any]) -> NDArray[Any]:
+    """Keys or booleans, each as text that also stands for its value."""
+    codes, texts = pd.factorize(column.astype(str))
+    found = np.empty(len(texts), dtype=object)
+    for i, text in enumerate(map(str, texts)):
+        key = site_labels([site_key(text)])[0] if form == "whole key" else site_key(text)
+        found[i] = Cell(text, text == "True" if form == "boolean" else key)
+    return found[codes]
+
+
+def _spelled(data: StudyData, name: str, keys: Mapping[str, str]) -> list[int] | list[str]:
+    """As the field table has each key, or else as `keys` does."""
+    known = {key: text for w in data.written if w.name == name for key, text in w.spellings}
+    return site_labels([known.get(key, text) for key, text in keys.items()])
+
+
+def respelled(data: StudyData, runs: pd.DataFrame) -> pd.DataFrame:
+    """A run from a file, with its key as a design has it."""
+    return runs.assign(
+        **{
+            n: _spelled(data, n, {site_key(k): str(k) for k in runs[n]})
+            for n in Columns.of(data).site
+        }
+    )
 
 
 def _spellings(name: str) -> Iterator[str]:
@@ -93,7 +136,7 @@ def sites_frame(data: StudyData, sites: Sites) -> pd.DataFrame:
     """A row for each site, with its key and its inputs."""
     frame = inputs_frame(data, sites)
     for key in Columns.of(data).site:
-        frame.insert(0, key, site_labels(sites.keys))
+        frame.insert(0, key, _spelled(data, key, {each: each for each in sites.keys}))
     return frame
 
 
@@ -126,7 +169,10 @@ def read_runs(data: StudyData, source: Source) -> pd.DataFrame:
     reasons = table.labels[columns.failure]
     results: dict[str, Any] = {name: table.numbers[name] for name in columns.outputs}
     results[columns.failure] = [reasons.texts[code] for code in reasons.codes]
-    return pd.concat([_design_frame(data, table, data.sites), pd.DataFrame(results)], axis=1)
+    design = _design_frame(
+        replace(data, written=()), table, data.sites
+    )  # keys as the file has them
+    return pd.concat([design, pd.DataFrame(results)], axis=1)
 
 
 def _design_frame(data: StudyData, table: Table, sites: Sites) -> pd.DataFrame:
@@ -142,7 +188,8 @@ def _design_frame(data: StudyData, table: Table, sites: Sites) -> pd.DataFrame:
         if key not in table.labels:
             raise InputError(f"{table.name} has no column {key!r}; add the key of each run's site")
         keys, of_row = keys_of_rows(table, key)
-        found[key] = np.array(site_labels(keys))[of_row]
+        own = key_spellings(table, key)
+        found[key] = np.array(_spelled(data, key, {each: own[each] for each in keys}))[of_row]
         if absent:
             site = pd.Index(sites.keys).get_indexer(pd.Index(keys))[of_row]
             table.refuse(site < 0, key, f"no site has this key; correct it, or add {absent[0]!r}")

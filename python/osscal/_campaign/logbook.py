@@ -1,15 +1,14 @@
 """The runs of all rounds so far, and the plan for the next: in a folder, or only in memory."""
 
-import glob
-import hashlib
 import inspect
 import os
 import zipfile
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from hashlib import blake2b
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Protocol, TypeVar
 
 import pandas as pd
 
@@ -18,18 +17,29 @@ from .._study.data import InputFile, StudyData
 from .._study.more_runs import with_runs
 from .._study.review import STUDY_CODES
 from .._study.study_file import read_study_file
-from .._support import InputError, Notice
+from .._study.tables.sources import existing_files
+from .._support import InputError, Notice, listed
 from .._support.arguments import instance_of
 from .._support.atomic import replacing
 from .._support.saving import read_values, write_values
-from .campaign import Summary
-from .columns import Columns, StudySource
-from .log.runs_file import opened
+from .campaign import Campaign
+from .columns import StudySource
 from .outcomes import commonest
+from .review import ignored_inputs
+from .runner import RunOptions
+from .simulators.fingerprint import changes_since
 
-Plan = TypeVar("Plan")
+
+class _Planned(Protocol):
+    @property
+    def data(self) -> StudyData: ...
+
+
+Plan = TypeVar("Plan", bound=_Planned)
 RUNS, PLANS = "runs.csv", ".round-*.npz"
 _HASHED_IDS = 10**8  # from here on, ids are those of follow-up designs
+_URGENT = ("runs_failed", "runs_set_aside")  # told when they first arise, and in the result
+_LASTING = ("simulator_changed", "coarse_format", "written_as_whole")  # they bear on the answer
 
 
 def study_so_far(study: StudySource, own: Path | None, warn: Callable[[Notice], None]) -> Study:
@@ -41,116 +51,142 @@ def study_so_far(study: StudySource, own: Path | None, warn: Callable[[Notice], 
     entries = read_study_file(Path(study).expanduser(), inspect.signature(Study).parameters)
     given, kept = entries.get("runs", []), []
     for source in given if isinstance(given, list) else [given]:
-        path = source["file"] if isinstance(source, dict) else source
-        if own and Path(path).resolve() == own.resolve():
-            continue
-        if os.path.exists(path) or glob.glob(str(path)):
+        path, sheet = (
+            (source["file"], source.get("sheet")) if isinstance(source, dict) else (source, None)
+        )
+        found = existing_files(Path(path))
+        others = [each for each in found if not own or each.resolve() != own.resolve()]
+        if found and others == found:
             kept.append(source)
         else:
+            kept += [{"file": each, "sheet": sheet} for each in others]
+        if not found and not (
+            own and (own.resolve() == Path(path).resolve() or own.absolute().match(str(path)))
+        ):
             warn(Notice("runs_absent", f"The study's runs {path} do not exist, so none is used."))
     entries["runs"] = kept[0] if len(kept) == 1 else kept or None
     return Study(**entries)._with_file("study", Path(study).expanduser())
 
 
 class Logbook:
-    """`data` is the study with every run so far. `simulate` is `run_campaign` for it."""
+    """`data` is the study with every run so far."""
 
     def __init__(
         self,
-        study: StudyData,
+        held: ExitStack,
+        given: Study,
+        options: RunOptions,
         folder: Path | None,
-        simulate: Callable[..., Summary],
+        progress: bool | None,
         warn: Callable[[Notice], None],
     ) -> None:
-        self._study, self._simulate, self._warn = study, simulate, warn
-        self._file = folder and folder / RUNS
-        self._plan = folder and folder / PLANS.replace("*", _digest(study))
-        self._columns, self._warned = Columns.of(study), set[Notice]()
-        self._runs: pd.DataFrame | None = None
-        self.data, self.next_id, self.notices = study, 1, list[Notice]()
-        with opened(self._file, study) as file:
-            if file and (earlier := file.recover()) is not None:
-                self._take(self._columns.for_users(earlier))
-            self.notices += file.notices if file else []
+        self._study = study = given._data
+        self._tell, self._told, self._lasting = warn, set[object](), list[Notice]()
+        campaign = Campaign(held, given, options, folder and folder / RUNS, progress, self._warn)
+        self._campaign = campaign
+        self._file = campaign.file.path if campaign.file else None
+        self.data, self.next_id = study, 1
+        if campaign.file:
+            campaign.file.drop_plan()  # that of the rounds takes its place
+        if campaign.runs is not None:
+            self._take(tell=False)
         for notice in set(self.data.notices) - set(study.notices):
             if notice.code == "inputs_disagree":
                 cause = notice.message.removesuffix(" The runs were matched by key.")
                 raise InputError(f"{cause} Delete those runs from the file, or use another folder")
+        if self._file:
+            self._check_simulator(self._file.with_name(".simulator"))
 
-    def note_simulator(self, fingerprint: str) -> None:
+    def _warn(self, notice: Notice) -> None:
+        """Once, though each round may find it again."""
+        if notice.code in _LASTING:
+            self._lasting.append(notice)
+        gist = notice.code if notice.code in _URGENT else notice.message.partition(" writes ")[0]
+        if gist not in self._told:
+            self._told.add(gist)
+            self._tell(notice)
+
+    def _check_simulator(self, record: Path) -> None:
         """It may only have been mended, so the runs so far stay."""
-        if not self._file:
-            return
-        record = self._file.with_name(".simulator")
-        if self._runs is None or not record.is_file():
-            with replacing(record) as partial:
-                partial.write_text(fingerprint, encoding="ascii")
-        elif record.read_bytes() != fingerprint.encode():
+        changed = changes_since(record, self._campaign.table, self._campaign.runs is None)
+        if changed is not None:
+            parts = f" ({listed(dict.fromkeys(changed))})" * bool(changed)
             message = (
-                f"The simulator has changed since the first runs in {self._file}, which are used "
-                "as they are. If it now gives other outputs, use another folder; if not, delete "
-                f"{record}."
+                f"The simulator has changed{parts} since the first runs in {self._file}, which are "
+                "used as they are. If it now gives other outputs, use another folder; if not, "
+                f"delete {record}."
             )
-            self.notices.append(notice := Notice("simulator_changed", message))
-            self._warn_once(notice)
+            self._warn(Notice("simulator_changed", message))
+
+    @property
+    def notices(self) -> list[Notice]:
+        """What is said of all the runs replaces what was said of fewer."""
+        found, runs = [*self._campaign.notices, *self._lasting], self._campaign.runs
+        found += [] if runs is None else ignored_inputs(self._study, runs)
+        return list({each.code: each for each in found}.values())
 
     def after(self, design: pd.DataFrame) -> StudyData:
         """Makes those of the design's runs that are not made yet."""
         if len(design):
-            earlier = None if self._file else self._runs
-            given = {"design": design, "out": self._file, "earlier": earlier}
-            summary = self._simulate(**given, warn=self._warn_once)
-            self._take(summary.runs)
-            # What is said of all the runs in a file replaces what was said of fewer.
-            latest = {each.code: each for each in [*self.notices, *summary.notices]}
-            self.notices = [each for code, each in latest.items() if code != "runs_failed"]
+            self._campaign.make(design)
+            self._take()
         return self.data
 
-    def _take(self, runs: pd.DataFrame) -> None:
-        data = with_runs(self._study, runs)
+    def retried(self) -> bool:
+        """Makes the failed runs again, and says whether any now succeeds."""
+        if mended := self._campaign.retry_failed():
+            self._take()
+        return bool(mended)
+
+    def _take(self, tell: bool = True) -> None:
+        runs, columns, file = self._campaign.runs, self._campaign.columns, self._campaign.file
+        assert runs is not None
+        data = with_runs(self._study, columns.for_users(runs))
         news = {each.code for each in set(data.notices) - set(self._study.notices)}
-        if self._file and news - STUDY_CODES:  # these should name the file and its lines
-            data = with_runs(self._study, self._file)
-        self._runs = runs.set_axis(self._columns.runs, axis=1)
-        ids = self._runs[self._columns.run].to_numpy()
+        if file and file.is_whole and news - STUDY_CODES:  # these should name the file's lines
+            data = with_runs(self._study, file.path)
+        ids = runs[columns.run].to_numpy()
         self.next_id = 1 + int(ids[ids < _HASHED_IDS].max(initial=0))
-        why = commonest([reason for reason in self._runs[self._columns.failure] if reason])
-        notices = (
+        why = commonest([reason for reason in runs[columns.failure] if reason])
+        notices = tuple(
             Notice(each.code, f"{each.message} Why: {why}.")
             if why and each.code == "runs_failed"
             else each
             for each in data.notices
         )
+        for notice in notices if tell else ():
+            if notice.code in news & ({*_URGENT} if why else {"runs_set_aside"}):
+                self._warn(notice)
         own = [InputFile.of("runs", self._file)] if self._file else []
-        self.data = replace(data, notices=tuple(notices), files=(*self._study.files, *own))
+        self.data = replace(data, notices=notices, files=(*self._study.files, *own))
 
-    def _warn_once(self, notice: Notice) -> None:
-        if notice not in self._warned:
-            self._warned.add(notice)
-            self._warn(notice)
-
-    def save(self, plan: Any) -> None:
-        if self._plan:
-            with replacing(self._plan) as partial, partial.open("wb") as file:
+    def save(self, plan: _Planned) -> None:
+        if self._file:
+            path = self._file.with_name(PLANS.replace("*", _digest(self._study)))
+            with replacing(path) as partial, partial.open("wb") as file:
                 write_values(file, **vars(plan))
-            for other in set(self._plan.parent.glob(PLANS)) - {self._plan}:
+            for other in set(path.parent.glob(PLANS)) - {path}:
                 other.unlink()
 
     def saved(self, kind: type[Plan]) -> Plan | None:
-        """Without it the rounds start again from the runs so far, so none of those is lost."""
-        if self._plan:
-            damage = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
-            with suppress(*damage), self._plan.open("rb") as file:
-                return read_values(file, kind, self._plan)
+        """Without it the rounds start again from the runs so far, so none of those is lost.
+
+        It is known by its content, since the digest in its name is another release's own.
+        """
+        damage = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+        for path in self._file.parent.glob(PLANS) if self._file else ():
+            with suppress(*damage), path.open("rb") as file:
+                if _digest((plan := read_values(file, kind, path)).data) == _digest(self._study):
+                    return plan
         return None
 
 
 def _digest(data: StudyData) -> str:
     """Of all that the posterior depends on, but the runs."""
-    settings = vars(replace(data, notices=(), units=(), title="", files=())) | {
+    settings = vars(replace(data, notices=(), units=(), title="", files=(), written=())) | {
         "sites": data.sites.keys,
         "tests": None,
     }
     arrays = data.sites.inputs, data.tests.site, data.tests.y, data.tests.noise_sd
     content = repr(settings).encode() + b"".join(each.tobytes() for each in arrays)
-    return hashlib.blake2b(content, digest_size=8).hexdigest()
+    return blake2b(content, digest_size=8).hexdigest()

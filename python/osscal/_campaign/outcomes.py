@@ -1,5 +1,6 @@
 """What a call of the simulator gave: outputs, or the reason that it failed."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from _osscal_worker.replies import described
 
 from .._study.tables import Request
-from .._support import Floats, counted, listed
+from .._support import Floats, Mask, counted, listed
 from .._support.errors import OsscalError
 from .columns import Columns
 
@@ -42,6 +43,9 @@ class Outcome:
     def joined(cls, parts: list[Self]) -> Self:
         return cls(np.vstack([p.y for p in parts]), [each for p in parts for each in p.reasons])
 
+    def part(self, rows: Mask | list[int]) -> Self:
+        return type(self)(self.y[rows], [self.reasons[i] for i in np.arange(len(self.y))[rows]])
+
 
 def reason_of(error: BaseException) -> str:
     """One short line."""
@@ -53,6 +57,11 @@ def reason_of(error: BaseException) -> str:
 
 def _printable(text: str) -> str:
     return "".join(each if each.isprintable() else " " for each in text)
+
+
+def kind_of(reason: str) -> str:
+    """Without what differs from one run to the next: the folder, and words with a digit in them."""
+    return re.sub(r"\S*\d\S*", "#", reason.partition(_KEPT)[0])
 
 
 def commonest(reasons: Iterable[str]) -> str:

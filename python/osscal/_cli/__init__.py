@@ -1,8 +1,10 @@
 """The `osscal` command. Each module of `_COMMANDS` adds one subcommand."""
 
 import argparse
+import errno
 import importlib
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -78,6 +80,12 @@ def _cause(error: Exception) -> str:
     return " ".join(str(error).splitlines())
 
 
+def _has_lost_its_reader(error: Exception) -> bool:
+    """As in `osscal run | head`. Windows calls a closed pipe an invalid argument."""
+    codes = (errno.EPIPE, errno.EINVAL) if os.name == "nt" else (errno.EPIPE,)
+    return isinstance(error, OSError) and error.errno in codes and not error.filename
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the code page
@@ -86,7 +94,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CalibrationWarning)  # commands print them in full
             arguments.run(arguments)
+        print(end="", flush=True)
     except (OsscalError, OSError, MemoryError) as error:
+        if _has_lost_its_reader(error):
+            if sys.stdout is sys.__stdout__:  # or Python complains as it flushes at exit
+                os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+            return 141  # as the shell reports SIGPIPE
         print(f"osscal: error: {_cause(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -35,7 +35,7 @@ def register(commands: options.Commands) -> None:
     add("--no-loo", action="store_true", help="stop at the posterior")
     options.add_resources(parser)
     parser.set_defaults(
-        hyperparameters="auto", vectorized=True, batch=None, timeout=None, jobs=None
+        hyperparameters="auto", vectorized=True, batch=None, timeout=None, jobs=None, retry=False
     )
 
 
@@ -50,7 +50,6 @@ def run(arguments: argparse.Namespace) -> None:
     with options.dask_client(arguments.scheduler) as client:
         is_one_design = arguments.runs is not None or not (is_synthetic or arguments.budget)
         result = (_with_one_design if is_one_design else _with_rounds)(arguments, client)
-        write_outputs(result, folder, loo=loo, executor=client)
     print(f"\n{closing_text(result, folder, loo=loo)}")
     if is_synthetic:
         print(f"\nThe truth behind the synthetic tests, and the posterior\n{_beside_truth(result)}")
@@ -72,7 +71,10 @@ def _with_one_design(arguments: argparse.Namespace, client: object) -> Result:
     study = seal.build_study(arguments.out, **given, executor=client)
     print("Calibrating...", flush=True)
     given = options.given(arguments, "seed draws starts threads memory_gb")
-    return calibrate(study, **given, executor=client, checkpoint=arguments.out / options.CHECKPOINT)
+    fits = arguments.out / options.CHECKPOINT
+    result = calibrate(study, **given, executor=client, checkpoint=fits)
+    write_outputs(result, arguments.out, loo=not arguments.no_loo, executor=client)
+    return result
 
 
 def _refuse_other_results(folder: Path) -> None:

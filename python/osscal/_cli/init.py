@@ -3,7 +3,6 @@
 import argparse
 import inspect
 import os
-import shlex
 import tomllib
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from .._study.tables.sources import File, parts_of
 from .._study.template import quoted, study_text
 from .._support import InputError, listed
 from .._support.atomic import writable_folder
+from .._support.wording import command_line
 from . import options
 
 _JOINT = "- no run is at a tested setting; if they should be, check the units of the inputs"
@@ -62,7 +62,10 @@ def run(arguments: argparse.Namespace) -> None:
     tables = [read_header(file, "given").name for file in (field[0], *runs[:1])]
     if len(set(tables)) < len(tables):
         raise InputError("the tests and the runs are one table; see --sheet and --runs-sheet")
-    text, name = study_text(roles, field, runs, writable_folder(out.parent)), shlex.quote(str(out))
+    text, name = (
+        study_text(roles, field, runs, writable_folder(out.parent)),
+        command_line([str(out)]),
+    )
     said = _guesses(roles, tables)
     step = f"Fill in its [parameters] and [simulator], and then:\n  osscal run {name} --out results"
     step = f"Next:\n  osscal calibrate {name} --out results" if runs else step

@@ -1,14 +1,13 @@
 """`osscal inspect`"""
 
 import argparse
-import shlex
 import textwrap
 from pathlib import Path
 
 from .._analysis.assessment.sentences import WIDTH
-from .._analysis.effort import likely_seconds
-from .._campaign.campaign import chosen_table
+from .._analysis.effort import likely_seconds, require_memory_for
 from .._campaign.columns import Columns
+from .._campaign.designs.design import opening_size
 from .._campaign.logbook import study_so_far
 from .._campaign.simulators.commands import checked_command
 from .._emulators.sizes import Sizes
@@ -17,6 +16,7 @@ from .._rounds import checked_budget
 from .._study import Study
 from .._support import Notice, counted, listed
 from .._support.resources import Resources
+from .._support.wording import command_line
 from . import options
 
 _UNITS = ((3600, "hour"), (60, "minute"))
@@ -44,7 +44,7 @@ def _description(study: Study) -> list[str]:
     ranges = (
         f"{data.labelled(p.name)} from {p.low:.10g} to {p.high:.10g}" for p in data.parameters
     )
-    simulator = table and (shlex.join(table.command) or str(table.function))
+    simulator = table and (command_line(table.command) or str(table.function))
     return [
         *filter(None, [data.title]),
         f"{size_of(data)}. {SITE}",
@@ -62,11 +62,17 @@ def run(arguments: argparse.Namespace) -> None:
     study = study_so_far(arguments.study, None, notices.append)
     data, threads = study._data, Resources.resolve(arguments.threads).threads
     budget = checked_budget(arguments.budget, len(data.parameters))
+    is_for_rounds = bool(study._simulator) or not len(data.sites.u)
+    require_memory_for(data, threads, opening_size(data, budget) * is_for_rounds, loo=False)
     lines = _description(study)
-    if study._simulator and study._simulator.command:  # its program and templates
-        table = chosen_table(study._simulator, None, False, None)
-        if unfilled := checked_command(table, Columns.of(data), False, False).unfilled:
-            lines.append(f"  left unfilled, being no input or parameter: {listed(unfilled, 15)}")
+    table = study._simulator
+    command = (
+        checked_command(table, Columns.of(data), False, False) if table and table.command else None
+    )
+    if command and command.unfilled:
+        lines.append(
+            f"  left unfilled, being no input or parameter: {listed(command.unfilled, 15)}"
+        )
     lines += ["", *warning_lines([*notices, *study.warnings]), ""]
     lines.append(
         f"Likely time on {counted(threads, 'thread')} here, to within a factor of about 3:"
@@ -77,7 +83,7 @@ def run(arguments: argparse.Namespace) -> None:
             f"{stage} {own / sum(stages.values()):.0%}" for stage, own in stages.items()
         )
         lines.append(f"  osscal calibrate: {_duration(sum(stages.values()))} ({parts})")
-    if study._simulator or not len(data.sites.u):
+    if is_for_rounds:
         stages = likely_seconds(data, Sizes.of(data, budget), arguments.hyperparameters, threads)
         runs = max(budget * len(data.sites.keys) - len(data.sites.u), 0)
         lines.append(

@@ -1,12 +1,12 @@
 """The folder that `osscal calibrate` writes, and what it prints."""
 
 import json
-import shlex
 from pathlib import Path
 
 from .._record.summary import json_ready, summary_record, summary_text
 from .._result import Result
 from .._study.tables import write_csv
+from .._support.wording import command_line
 from .options import CHECKPOINT
 from .overwriting import writing
 
@@ -47,6 +47,6 @@ def closing_text(result: Result, folder: Path, *, loo: bool) -> str:
     at = [f"{each.name}=VALUE" for each in result._sampled.data.inputs if each.varies]
     where = ["--sites", "new.csv"] if len(at) > 4 else ["--at", *at] * bool(at)
     command = ["osscal", "predict", str(folder), *where, "--out", "predicted.csv"]
-    parts.append(f"To predict: {shlex.join(command)}")
+    parts.append(f"To predict: {command_line(command)}")
     stages = result._sampled.seconds
     return "\n\n".join([*parts, f"Seconds: {stages}\nWritten to {folder}: open report.html"])

@@ -7,7 +7,8 @@ names, and that is of another kind altogether, is more likely a slip: that is re
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import shutil
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from zipfile import BadZipFile
@@ -17,13 +18,13 @@ import pandas as pd
 from .._study.tables import write_csv
 from .._study.tables.cells import unescape_formula
 from .._support import InputError
-from .._support.atomic import is_stream, replacing, spare_name, writable_folder
+from .._support.atomic import is_in_use, is_stream, replacing, spare_name, writable_folder
 
 LEDGER = ".osscal-written.json"
 
 
 @contextmanager
-def writing(paths: Iterable[Path], stale: Iterable[Path] = ()) -> Iterator[dict[Path, Path]]:
+def writing(paths: Iterable[Path], stale: Collection[Path] = ()) -> Iterator[dict[Path, Path]]:
     """For each path, where to write its content. None is replaced until all are written.
 
     The `stale` paths would describe an earlier result, and are cleared away.
@@ -39,6 +40,7 @@ def writing(paths: Iterable[Path], stale: Iterable[Path] = ()) -> Iterator[dict[
         with ExitStack() as stack:
             partials = {path: stack.enter_context(replacing(path)) for path in paths}
             yield partials
+            _refuse_in_use(partials, stale)
             digests = {path: _digest(new) for path, new in partials.items() if not is_stream(path)}
             for path, digest in digests.items():
                 if path.exists() and _digest(path) != digest and not _is_expendable(path):
@@ -49,6 +51,18 @@ def writing(paths: Iterable[Path], stale: Iterable[Path] = ()) -> Iterator[dict[
             elif path.is_file():
                 path.unlink()
         _record(digests)
+
+
+def _refuse_in_use(partials: Mapping[Path, Path], stale: Collection[Path]) -> None:
+    """Files of two results must never stand side by side, and the new one must not be lost."""
+    for busy in filter(is_in_use, [*partials, *stale]):
+        (folder := spare_name(busy.with_name("new"))).mkdir()
+        for path, partial in partials.items():
+            shutil.copyfile(partial, folder / path.name)
+        raise InputError(
+            f"{busy} is open in another program, such as Excel, so nothing was replaced; what is "
+            f"new is in {folder}"
+        )
 
 
 def _record(digests: Mapping[Path, str]) -> None:

@@ -1,11 +1,12 @@
 """`osscal run`"""
 
 import argparse
+from contextlib import ExitStack
 from pathlib import Path
 
 from .._analysis.rounds import Round, progress_line
-from .._campaign.campaign import Simulator
 from .._campaign.columns import StudySource
+from .._campaign.runner import Simulator
 from .._result import Result
 from .._rounds import run_rounds
 from . import options, simulate
@@ -32,16 +33,20 @@ def _tell(rounds: tuple[Round, ...]) -> None:
 def in_rounds(
     study: StudySource, simulator: Simulator | None, arguments: argparse.Namespace, client: object
 ) -> Result:
+    """The folder is held until the result is in it."""
     given = options.given(arguments, "budget out seed starts draws hyperparameters threads")
-    given |= options.given(arguments, "memory_gb vectorized batch timeout jobs")
-    return run_rounds(
-        study, simulator, **given, executor=client, progress=None, tell=_tell, warn=simulate.warn
-    )
+    given |= options.given(arguments, "memory_gb retry") | {"loo": not arguments.no_loo}
+    how = simulate.run_options(simulator, arguments, client)
+    with ExitStack() as held:
+        result = run_rounds(
+            held, study, how, **given, progress=None, tell=_tell, warn=simulate.warn
+        )
+        write_outputs(result, arguments.out, loo=given["loo"], executor=client)
+    return result
 
 
 def run(arguments: argparse.Namespace) -> None:
-    simulator, loo = simulate.chosen_simulator(arguments), not arguments.no_loo
+    simulator = simulate.chosen_simulator(arguments)
     with options.dask_client(arguments.scheduler) as client:
         result = in_rounds(arguments.study, simulator, arguments, client)
-        write_outputs(result, arguments.out, loo=loo, executor=client)
-    print(f"\n{closing_text(result, arguments.out, loo=loo)}")
+    print(f"\n{closing_text(result, arguments.out, loo=not arguments.no_loo)}")

@@ -3,7 +3,8 @@
 import argparse
 from pathlib import Path
 
-from .._campaign.campaign import Simulator, run_campaign
+from .._campaign.campaign import run_campaign
+from .._campaign.runner import RunOptions, Simulator
 from .._support import Notice, counted, listed
 from . import options
 
@@ -20,7 +21,6 @@ def register(commands: options.Commands) -> None:
     add("study", type=Path, metavar="STUDY", help="its runs need not exist yet")
     add("design", type=Path, metavar="DESIGN", help="the table from `osscal design`")
     add("--out", type=Path, required=True, metavar="FILE", help="the CSV that gains the runs")
-    add("--retry", action="store_true", help="make the failed runs again")
     options.add_scheduler(parser)
     add_simulator(parser)
 
@@ -32,6 +32,7 @@ def add_simulator(parser: argparse.ArgumentParser) -> None:
     add("--vectorized", action="store_true", help="the function takes and returns arrays")
     add("--batch", type=int, metavar="N", help="runs in a job (default: 1, or 1,000 if vectorized)")
     add("--timeout", type=float, metavar="SECONDS", help="stop a call that takes longer")
+    add("--retry", action="store_true", help="make the failed runs again")
     parser.set_defaults(misplaced=[])
     simulator = parser.add_mutually_exclusive_group()
     simulator.add_argument(
@@ -71,13 +72,21 @@ def chosen_simulator(arguments: argparse.Namespace) -> Simulator | None:
     return simulator
 
 
+def run_options(
+    simulator: Simulator | None, arguments: argparse.Namespace, client: object
+) -> RunOptions:
+    given = options.given(arguments, "vectorized batch timeout jobs")
+    return RunOptions(simulator, **given, executor=client)
+
+
 def run(arguments: argparse.Namespace) -> None:
-    simulator = chosen_simulator(arguments)
-    given = options.given(arguments, "study design out vectorized batch timeout retry jobs")
+    simulator, given = (
+        chosen_simulator(arguments),
+        options.given(arguments, "study design out retry"),
+    )
     with options.dask_client(arguments.scheduler) as client:
-        summary = run_campaign(
-            **given, simulator=simulator, executor=client, progress=None, warn=warn
-        )
+        how = run_options(simulator, arguments, client)
+        summary = run_campaign(**given, options=how, progress=None, warn=warn)
     print(f"Made {counted(summary.made, 'run')}; {arguments.out} has {len(summary.runs):,}")
     for notice in summary.notices:
         warn(notice)

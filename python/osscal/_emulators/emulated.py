@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._study.data import Sites, StudyData
 from .._support import InputError, Notice, NumericalError, listed
 from .._support.resources import require_memory
 from .._support.workers import Workers
 from .basis import Basis, Component, components_of
 from .joint import JointFits, fit_joint
-from .onsite import SiteFits, fit_on_site, successful_runs
+from .onsite import SiteFits, fit_on_site, require_memory_for_a_site, successful_runs
 from .pca import fit_basis
 
 SavedFits = tuple[SiteFits | JointFits, ...]  # `Fits`, under the types that the saved format needs
@@ -55,16 +57,25 @@ def fit_notices(sites: Sites, bases: Sequence[Basis], fits: SavedFits) -> list[N
     ]
 
 
+def require_memory_to_fit(data: StudyData, threads: int, planned: int = 0) -> None:
+    """With at least `planned` runs at each site."""
+    sites = data.sites
+    if data.discrepancy == "gp" or sites.is_joint:
+        count = len(sites.keys)
+        needed = 13 * count**2 * (1 if count >= 4000 else threads)
+        require_memory(needed, f"the bias over {count:,} sites", "use fewer sites")
+    if not sites.is_joint:
+        served = np.concatenate([[0], np.isfinite(sites.y).any(axis=1).cumsum()])[sites.offsets]
+        require_memory_for_a_site(max(planned, int(np.diff(served).max())), threads)
+
+
 def fit_study(data: StudyData, workers: Workers) -> EmulatedStudy:
     if not len(data.sites.u):
         raise InputError(
             "the study has no runs: let `osscal run` choose and make them, or make them with "
             "`osscal design` and name them in `runs`"
         )
-    side_by_side = 1 if len(data.sites.keys) >= 4000 else workers.resources.threads
-    if data.discrepancy == "gp" or data.sites.is_joint:
-        purpose = f"the bias over {len(data.sites.keys):,} sites"
-        require_memory(13 * len(data.sites.keys) ** 2 * side_by_side, purpose, "use fewer sites")
+    require_memory_to_fit(data, workers.resources.threads)
     found = [fit_basis(data, group) for group in data.groups]
     bases = tuple(basis for basis, _ in found)
     leading = components_of(bases, calibrated=True)

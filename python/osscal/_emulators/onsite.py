@@ -188,6 +188,11 @@ def _offset(y: Floats) -> float:
     return float(y.mean()) if len(y) > 2 and abs(y.mean()) > _FAR * y.std() else 0.0
 
 
+def require_memory_for_a_site(runs: int, threads: int) -> None:
+    needed = 8.5 * runs**2 * (1 if runs >= 4000 else threads)
+    require_memory(needed, f"fitting a site of {runs:,} runs", "use fewer runs a site")
+
+
 def fit_on_site(
     data: StudyData,
     sites: Sites,
@@ -201,10 +206,7 @@ def fit_on_site(
     task_rows = [rows[component.group][site] for component, site in pairs]
     table, offsets = np.empty((0, sites.u.shape[1] + 6)), np.zeros(len(pairs))
     if pairs:
-        largest = max(map(len, task_rows))
-        side_by_side = 1 if largest >= 4000 else workers.resources.threads
-        purpose = f"fitting a site of {largest:,} runs"
-        require_memory(8.5 * largest**2 * side_by_side, purpose, "use fewer runs a site")
+        require_memory_for_a_site(max(map(len, task_rows)), workers.resources.threads)
 
         def outputs(task: int) -> Floats:
             component = pairs[task][0]

@@ -15,7 +15,14 @@ from .matching import JOINT, NO_SITE, NoRunOnSite, match_runs, unmatched_notices
 from .parameters import parse_parameter
 from .priors import Parameter
 from .review import review_study, review_tests, uncovered_priors
-from .runs import gather_runs, parameter_values, read_runs_table, repeats_differ, sites_without_runs
+from .runs import (
+    gather_runs,
+    parameter_values,
+    read_runs_table,
+    repeats_differ,
+    sites_without_runs,
+    without_failed_values,
+)
 from .scattered import chosen_notice, located, review_cover, with_run_categories
 from .settings import Settings
 from .sites import SiteList, keys_of_rows, list_sites, respelled_key_notices
@@ -23,6 +30,7 @@ from .tables import Request, Source, Table, read_table
 from .tables.header import bare_name
 from .tables.sources import File, parts_of
 from .tables.units import differing_units
+from .written import as_written
 
 
 def assemble(field_source: Source, runs_source: Source | None, settings: Settings) -> StudyData:
@@ -32,7 +40,8 @@ def assemble(field_source: Source, runs_source: Source | None, settings: Setting
     foreign = tuple(settings.parameters)
     request = Request(measured, labels, (), settings.rename, measured, foreign, lenient=True)
     whole_field = read_table(field_source, "field", request)
-    field = whole_field.select(~_excluded_rows(whole_field, settings))
+    given = whole_field.select(~_excluded_rows(whole_field, settings))
+    field = without_failed_values(given, settings.outputs, settings.failed_values)
     inputs = describe_inputs(field, settings.inputs)
     tested = list_sites(field, inputs, settings.site)
     inputs = with_ranges(inputs, tested.values)
@@ -88,18 +97,19 @@ def assemble(field_source: Source, runs_source: Source | None, settings: Setting
         discrepancy_kernel=settings.discrepancy_kernel,
         title=settings.title,
         files=(*_files(field_source, "field"), *_files(runs_source, "runs")),
+        written=tuple(as_written(field, settings.site, inputs)),
     )
     data.prior.typical()  # refuses constraints that cannot be read, or cannot be met
     if runs is None:
         return replace(
-            data, notices=(*notices, *review_tests(data, field), *uncovered_priors(data))
+            data, notices=(*notices, *review_tests(data, field, given), *uncovered_priors(data))
         )
     sites, gathering = gather_runs(
         runs, site, tested, data, may_be_random=settings.stochastic is None, inputs=places
     )
     is_random = repeats_differ(sites) if settings.stochastic is None else settings.stochastic
     data = replace(data, sites=sites, stochastic=is_random)
-    notices += [*gathering, *review_tests(data, field), *review_study(data, field, runs)]
+    notices += [*gathering, *review_tests(data, field, given), *review_study(data, field, runs)]
     return replace(data, notices=tuple(notices if sites.is_joint else map(_offering, notices)))
 
 

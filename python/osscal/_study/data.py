@@ -38,6 +38,21 @@ class Input:
         return len(self.categories) > 1 or self.high > self.low
 
 
+Form = Literal["key", "whole key", "whole", "real", "boolean", "date", "timestamp"]
+
+
+@dataclass(frozen=True)
+class Written:
+    """How the field table has a key or an input, and so how a simulator gets it.
+
+    A study holds each input as a float or a text, and 007 as the key 7.
+    """
+
+    name: str
+    form: Form
+    spellings: tuple[tuple[str, str], ...] = ()  # the study's text and the table's, if they differ
+
+
 @dataclass(frozen=True)
 class Group:
     """Correlated outputs that share a basis."""
@@ -128,6 +143,7 @@ class StudyData:
     discrepancy_kernel: Kernel = since_format(2, KERNELS[0])
     title: str = ""
     files: tuple[InputFile, ...] = ()
+    written: tuple[Written, ...] = ()
 
     def labelled(self, name: str) -> str:
         """The name with its unit, if it has one."""

@@ -14,6 +14,7 @@ from .tables.cells import number
 
 # 1,234.5 or 12 % is a number in a spelling that is not read, and never a category.
 _DRESSED_NUMBER = re.compile(r"[-+−($€£]*\s*\d[\d\s.,'’]*[%$€£)]?")
+_DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.(\d\d){1,2}|\d{4}\.\d\d\.\d\d")
 
 
 def describe_inputs(table: Table, names: Sequence[str]) -> tuple[Input, ...]:
@@ -33,7 +34,8 @@ def _categories(table: Table, name: str) -> tuple[str, ...]:
 
 
 def _is_numeric(text: str, decimal: str) -> bool:
-    return number(text, decimal) is not None or bool(_DRESSED_NUMBER.fullmatch(text))
+    is_dressed = _DRESSED_NUMBER.fullmatch(text) and not _DOTTED_DATE.fullmatch(text)
+    return number(text, decimal) is not None or bool(is_dressed)
 
 
 def input_values(table: Table, inputs: Sequence[Input]) -> Floats:

@@ -53,6 +53,9 @@ def with_runs(data: StudyData, runs: Source) -> StudyData:
 
 
 def has_runs_of(sites: Sites, earlier: Sites) -> bool:
+    """Whatever their outputs, if there are more: those may have had an earlier one set aside."""
+    if len(sites.u) > len(earlier.u):
+        sites, earlier = (replace(each, y=each.y[:, :0]) for each in (sites, earlier))
     return bool(_among(earlier, sites).all())
 
 

@@ -18,6 +18,7 @@ from .sites import SiteList, list_sites
 from .tables import Request, Source, Table, read_table
 from .tables.table import Labels
 from .tables.units import differing_units
+from .written import as_written
 
 
 def read_site_inputs(data: StudyData, sites: Source) -> tuple[Sites, Ints, list[Notice]]:
@@ -27,6 +28,15 @@ def read_site_inputs(data: StudyData, sites: Source) -> tuple[Sites, Ints, list[
     units = differing_units([("the study", dict(data.units)), (table.name, table.units)])
     empty = sites_without_runs(found, data.inputs, len(data.parameters), len(data.outputs))
     return empty, pd.unique(found.of_row), [*table.notices, *units]
+
+
+def with_keys_of(data: StudyData, sites: Source) -> StudyData:
+    """The study, with its keys spelled as this table of new sites has them."""
+    table, key = _read_sites(data, sites), data.site_column
+    if key not in table.labels or key in [each.name for each in data.inputs]:
+        return data
+    others = (each for each in data.written if each.name != key)
+    return replace(data, written=(*as_written(table, key, ()), *others))
 
 
 def read_new_sites(

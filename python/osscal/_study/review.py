@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from .._support import Floats, InputError, Notice, counted, listed
-from .data import Group, Sites, StudyData
+from .data import Group, Sites, StudyData, parameter_names
 from .priors import Parameter, snapped
 from .runs import complete, successes
 from .tables import Table
@@ -18,20 +18,29 @@ _UNEVEN = 100
 # What `review_study` may say, and so says anew when runs are added
 STUDY_CODES = {"runs_failed", "sites_without_runs", "few_runs", "few_sites", "field_outside_runs"}
 STUDY_CODES |= {"prior_outside_range", "prior_wider_than_runs", "whole_in_runs", "uneven_sites"}
-STUDY_CODES |= {"geometric_mean"}
+STUDY_CODES |= {"geometric_mean", "parameters_ignored"}
 
 
-def review_tests(data: StudyData, field: Table) -> Iterator[Notice]:
+def review_tests(data: StudyData, field: Table, given: Table) -> Iterator[Notice]:
+    """`given` is the table while it still had its `failed_values`."""
     yield from _named_as_summaries(data, field)
     lacking = ~complete(data.tests.y, data.groups)
     if lacking.any():
         rows = np.flatnonzero(lacking.any(axis=1))
         counts = zip(data.groups, lacking.sum(axis=0), strict=True)
+        values = np.column_stack([given.numbers[name] for name in data.outputs])
+        codes = values[np.isnan(data.tests.y) & np.isfinite(values)]
+        coded = (
+            f" {counted(len(codes), 'value')} under `failed_values` counted as missing: "
+            f"{listed(f'{code:g}' for code in np.unique(codes))}."
+        )
         yield Notice(
             "field_gaps",
             f"{field.name}: gaps in {counted(len(rows), 'test')} of {len(field):,}, first on "
             f"{field.place(rows[0])}. Each sits out only of the groups it lacks: "
-            f"{listed(f'{count} of {group.name}' for group, count in counts if count)}.",
+            f"{listed(f'{count} of {group.name}' for group, count in counts if count)}."
+            + coded
+            * bool(len(codes)),
         )
 
 
@@ -99,6 +108,7 @@ def review_study(data: StudyData, field: Table, runs: Table) -> Iterator[Notice]
     yield from review_runs(data.sites, data.groups)
     fewest = min(len(np.unique(data.tests.site[rows])) for rows in usable.T)
     yield from _few_sites(data, fewest)
+    yield from _flat_runs(data)
     yield from uncovered_priors(data)
     yield from _far_outputs(data, field)
     yield from _whole_in_every_run(data)
@@ -109,6 +119,30 @@ def review_study(data: StudyData, field: Table, runs: Table) -> Iterator[Notice]
             f"The simulator is random, so tests of {listed(map(repr, data.log_outputs), 3)} are "
             "set against its geometric mean, which is below its mean. That is right if each test "
             "scatters as one run does; if a test is an average, take it out of `log_outputs`.",
+        )
+
+
+def _flat_runs(data: StudyData) -> Iterator[Notice]:
+    """At the tested sites: runs made elsewhere differ through their inputs."""
+    sites, runs, count = data.sites, 0, 0
+    for part in map(slice, sites.offsets[:-1], sites.offsets[1:]):
+        y = sites.y[part]
+        if (np.fmax.reduce(y, initial=np.nan) > np.fmin.reduce(y, initial=np.nan)).any():
+            return
+        distinct = len(np.unique(sites.u[part][np.isfinite(y).any(axis=1)], axis=0))
+        runs, count = runs + distinct, count + bool(distinct)
+    yield from parameters_ignored(data, runs, count)
+
+
+def parameters_ignored(data: StudyData, runs: int, sites: int) -> Iterator[Notice]:
+    """For runs of distinct parameters, which all gave their site's outputs."""
+    if sites and runs >= max(2 * sites, 3):
+        yield Notice(
+            "parameters_ignored",
+            f"No parameter changed any output: in {counted(runs, 'run')}, each site always gave "
+            "the same values. Check that the simulator gets and uses "
+            f"{listed(parameter_names(data))}, responds within their ranges and writes enough "
+            "digits; then delete these runs.",
         )
 
 

@@ -14,7 +14,7 @@ from .priors import Fixed, to_coded
 from .sites import SiteList
 from .tables import Request, Source, Table, read_table
 from .tables.header import MissingColumn
-from .wild import wild_notices
+from .wild import set_aside, wild_notices
 
 MOST_RUNS_AT_A_SITE = 20_000
 _SAME = 1e-6  # of a value: single precision loses less
@@ -78,8 +78,8 @@ def gather_runs(
     for the joint emulator, and the site F stands for elsewhere."""
     parameters, outputs = data.parameters, data.outputs
     refuse_other_values(runs, data.fixed)
-    runs = _without_failed_values(runs, data)
-    site, notices = _on_their_scales(runs, site, data)
+    runs, is_own = without_failed_values(runs, data.outputs, data.failed_values), _is_own(runs)
+    site, notices = _on_their_scales(runs, site, data, is_own)
     rows = np.flatnonzero(site != NO_SITE)
     counts = np.bincount(site[rows], minlength=len(sites.keys))
     if (most := int(counts.max())) > MOST_RUNS_AT_A_SITE and inputs is None:
@@ -118,6 +118,7 @@ def gather_runs(
     found = Sites(
         sites.keys, sites.values, x, offsets[: len(x) + 1], u, y, None if inputs is None else own
     )
+    notices += set_aside(found, data, lambda run: runs.place(rows[run])) if is_own else ()
     if is_repeat.any() and not data.stochastic:
         message = (
             f"{runs.name}: {counted(int(is_repeat.sum()), 'run')} with the same site and "
@@ -130,7 +131,14 @@ def gather_runs(
     return found, notices
 
 
-def _on_their_scales(runs: Table, site: Ints, data: StudyData) -> tuple[Ints, list[Notice]]:
+def _is_own(runs: Table) -> bool:
+    """Whether a campaign wrote it."""
+    return {"run", "failure"} <= {re.sub(r"_\d*$", "", name) for name in runs.header}
+
+
+def _on_their_scales(
+    runs: Table, site: Ints, data: StudyData, is_own: bool
+) -> tuple[Ints, list[Notice]]:
     """A log scale has no place for a run at zero, which lies outside the prior anyway."""
     for name in data.log_outputs:
         problem = (
@@ -138,7 +146,8 @@ def _on_their_scales(runs: Table, site: Ints, data: StudyData) -> tuple[Ints, li
             "failure, list it in failed_values"
         )
         values = runs.numbers[name]
-        runs.refuse((site != NO_SITE) & np.isfinite(values) & (values <= 0), name, problem)
+        if not is_own or not (values > 0).any():
+            runs.refuse((site != NO_SITE) & np.isfinite(values) & (values <= 0), name, problem)
     notices = []
     for name in (each.name for each in data.parameters if each.log):
         if (off := (site != NO_SITE) & (runs.numbers[name] <= 0)).any():
@@ -153,12 +162,12 @@ def _on_their_scales(runs: Table, site: Ints, data: StudyData) -> tuple[Ints, li
     return site, notices
 
 
-def _without_failed_values(runs: Table, data: StudyData) -> Table:
-    numbers = dict(runs.numbers)
-    for name, code in product(data.outputs, data.failed_values):
+def without_failed_values(table: Table, outputs: Sequence[str], codes: Sequence[float]) -> Table:
+    numbers = dict(table.numbers)
+    for name, code in product(outputs, codes):
         is_code = np.abs(numbers[name] - code) <= _SAME * abs(code)
         numbers[name] = np.where(is_code, np.nan, numbers[name])
-    return replace(runs, numbers=numbers)
+    return replace(table, numbers=numbers)
 
 
 def repeats_differ(sites: Sites) -> bool:

@@ -3,15 +3,15 @@
 import os
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PureWindowsPath
 from typing import Any
 
 from .._support import InputError
 from .._support.arguments import finite_number, is_list, mapping_of, positive_number, refuse_unknown
 
-_FOLDER_KEYS = ("templates", "files", "read")
-_COMMAND_KEYS = ("command", *_FOLDER_KEYS, "patterns")
+_FOLDER_KEYS = ("templates", "files", "read", "stdin")
+_COMMAND_KEYS = ("command", *_FOLDER_KEYS, "patterns", "success", "failure")
 _FUNCTION_KEYS = ("function", "vectorized")
 SIMULATOR_KEYS = (*_COMMAND_KEYS, *_FUNCTION_KEYS, "timeout")
 
@@ -30,6 +30,9 @@ class SimulatorTable:
     read: str | None = None
     patterns: tuple[tuple[str, str], ...] = ()  # (output, regular expression)
     timeout: float | None = None
+    stdin: str | None = None  # a name in the run's folder
+    success: str | None = None  # regular expressions
+    failure: str | None = None
 
 
 def study_simulator(value: object, outputs: Collection[str]) -> SimulatorTable | None:
@@ -87,7 +90,12 @@ def parse_simulator(value: object, home: str) -> SimulatorTable:
             for name, text in mapping_of(given.get("patterns"), "simulator.patterns").items()
         ),
         timeout=timeout,
+        stdin=_inner(given["stdin"], "simulator.stdin") if "stdin" in given else None,
+        success=_ending(given.get("success"), "simulator.success"),
+        failure=_ending(given.get("failure"), "simulator.failure"),
     )
+    if table.stdin and not {table.stdin, table.stdin.partition("/")[0]} & set(_laid_out(table)):
+        table = replace(table, templates=(*table.templates, (table.stdin, table.stdin)))
     _refuse_clashes(table)
     return table
 
@@ -135,26 +143,42 @@ def _inner(value: object, what: str) -> str:
     return PureWindowsPath(name).as_posix()
 
 
-def _pattern(output: str, text: object) -> str:
-    what = f"the pattern for {output!r}"
+def _compiled(text: object, what: str) -> re.Pattern[str]:
     if not isinstance(text, str):
         raise InputError(f"{what} must be a regular expression in single quotes, not {text!r}")
     try:
-        groups = re.compile(text).groups
+        return re.compile(text)
     except re.error as error:
-        raise InputError(f"{what} is not a regular expression: {error}; correct it") from None
+        raise InputError(
+            f"{what} is not a regular expression: {error}; correct it, and write \\* or \\( for "
+            "those signs themselves"
+        ) from None
+
+
+def _ending(text: object, what: str) -> str | None:
+    if text is not None and _compiled(text, what).search(""):
+        raise InputError(f"{what} matches any text at all; write the words that the solver prints")
+    return None if text is None else str(text)
+
+
+def _pattern(output: str, text: object) -> str:
+    what = f"the pattern for {output!r}"
+    groups = _compiled(text, what).groups
     if groups != 1:
         raise InputError(
             f"{what} must have one pair of brackets, around the number, as in 'T =\\s*(\\S+)', "
             f"and has {groups}; write \\( for a bracket in the text, and (?:...) for other groups"
         )
-    return text
+    return str(text)
+
+
+def _laid_out(table: SimulatorTable) -> list[str]:
+    names = [os.path.basename(os.path.abspath(os.path.join(table.home, f))) for f in table.files]
+    return names + [name for name, _ in table.templates]
 
 
 def _refuse_clashes(table: SimulatorTable) -> None:
-    names = [os.path.basename(os.path.abspath(os.path.join(table.home, f))) for f in table.files]
-    names += [name for name, _ in table.templates]
-    for name in names:
+    for name in (names := _laid_out(table)):
         if names.count(name) > 1:
             raise InputError(f"simulator puts {name!r} in a run's folder twice; keep one")
     if table.read in names:

@@ -62,6 +62,11 @@ def list_sites(
         first = np.unique(of_row, return_index=True)[1]
         cleaned = without_float_noise(values)
         for row, column in np.argwhere(cleaned != cleaned[first[of_row]])[:1]:
+            cells = table.labels[key_column]
+            one, other = (cells.texts[code] for code in cells.codes[[first[of_row[row]], row]])
+            if one != other:
+                problem = f"{other!r} and {one!r} are one number, so one site; add a letter to each"
+                raise table.error(row, key_column, problem)
             raise table.error(
                 row,
                 inputs[column].name,

@@ -33,6 +33,9 @@ _SIMULATOR = """
 # command = ["./solver", "case.inp"]
 # templates = {{ "case.inp" = "case.tmpl" }}
 # read = "case.out"
+# # success = "NORMAL TERMINATION"  # a run fails unless this is printed or is in case.out
+# # failure = "FATAL|diverged"      # and fails if this is, whatever its exit status
+# # stdin = "case.inp"              # for a solver that reads its deck from standard input
 # [simulator.patterns]  # where each output stands in case.out
 {}
 
@@ -61,10 +64,13 @@ def _list(key: str, items: Iterable[str]) -> str:
     return "\n".join(lines).removesuffix(", ") + "]"
 
 
+def _from(folder: Path, path: Path) -> str:
+    """No relative path leads to another of Windows' drives."""
+    return (Path(os.path.relpath(path, folder)) if path.drive == folder.drive else path).as_posix()
+
+
 def _source(key: str, files: Sequence[File], folder: Path) -> str:
-    paths = [
-        quoted(Path(os.path.relpath(f.path.resolve(), folder.resolve())).as_posix()) for f in files
-    ]
+    paths = [quoted(_from(folder.resolve(), each.path.resolve())) for each in files]
     items = [
         path if each.sheet is None else f"{{ file = {path}, sheet = {quoted(each.sheet)} }}"
         for path, each in zip(paths, files, strict=True)

@@ -1,7 +1,9 @@
-"""Runs whose output looks like an error code or a blow-up. They are named, and never dropped.
+"""Runs whose output looks like an error code or a blow-up.
 
 A run is far if a wide gap parts it from the rest of its site's values. So is a run beyond a real
 jump; but there the simulator goes on varying with the parameters, on a scale like the gap's.
+In a user's table such runs are named and kept. Those that a campaign made, in a corner of the
+ranges that nobody chose, are set aside if they are also nothing like the tests.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,6 +16,11 @@ from .data import Sites, StudyData
 # Gaps, in spans of the values on their near side
 _FAR, _WILD_ALONE = 10.0, 100.0
 _FEWEST_VALUES = 6
+_UNLIKE = 100.0  # times the largest test
+# A surrogate resolves about a millionth of its runs' spread, so one run this many times further off
+# than the better ones hides all of those.
+_HIDING = 1e6
+_OVERFLOWING = 1e100  # a variance of such values is no longer a number
 
 
 def _distinct(y: Floats) -> Floats:
@@ -44,9 +51,9 @@ def _gaps_above(y: Floats, ordered: Floats, least_span: Floats, logged: Mask) ->
     return found
 
 
-def wild_notices(sites: Sites, data: StudyData, place: Callable[[int], str]) -> Iterator[Notice]:
-    """`place` tells where a run stands in its table."""
-    outputs, logged = data.outputs, np.isin(data.outputs, data.log_outputs)
+def _wild(sites: Sites, data: StudyData) -> Floats:
+    """(N, K): the gap of each wild value, and 0 for the others."""
+    logged = np.isin(data.outputs, data.log_outputs)
     y = np.log(sites.y, out=sites.y.copy(), where=logged) if logged.any() else sites.y
     by_site = [own for own in np.split(y, sites.pools[1:-1]) if len(own)]
     ordered = [_distinct(own) for own in by_site]
@@ -63,13 +70,50 @@ def wild_notices(sites: Sites, data: StudyData, place: Callable[[int], str]) -> 
                 for own, rising in zip(by_site, ordered, strict=True)
             ]
         )
-    found = {}
     for column in np.flatnonzero(gaps.any(axis=0)):
         far = np.flatnonzero(gaps[:, column])
-        if len(wild := far[_are_wild(sites.places[far], sites.y[far, column], gaps[far, column])]):
-            worst = sites.y[wild[gaps[wild, column].argmax()], column]
-            text = f"{outputs[column]!r} in {counted(len(wild), 'run')}, as far as {worst:g}"
-            found[f"{text} ({listed(map(place, wild.tolist()), 4)})"] = worst
+        gaps[
+            far[~_are_wild(sites.places[far], sites.y[far, column], gaps[far, column])], column
+        ] = 0
+    return gaps
+
+
+def _described(
+    y: Floats, ranks: Floats, data: StudyData, place: Callable[[int], str]
+) -> dict[str, float]:
+    """For each output with ranks above 0, a phrase and the value of the highest rank."""
+    found = {}
+    for column in np.flatnonzero(ranks.any(axis=0)):
+        runs, worst = np.flatnonzero(ranks[:, column]), y[ranks[:, column].argmax(), column]
+        text = f"{data.outputs[column]!r} in {counted(len(runs), 'run')}, as far as {worst:g}"
+        found[f"{text} ({listed(map(place, runs.tolist()), 4)})"] = worst
+    return found
+
+
+def set_aside(sites: Sites, data: StudyData, place: Callable[[int], str]) -> Iterator[Notice]:
+    """Turns a campaign's odd values in `sites` into NaN. `place` tells where a run stands."""
+    y, given, logged = sites.y, sites.y.copy(), np.isin(data.outputs, data.log_outputs)
+    size = np.fmax.reduce(np.abs(data.tests.y))
+    size = np.where(size > 0, size, np.inf)  # tests that are all zero give no scale
+    y[np.where(logged, y <= 0, np.abs(y) > np.maximum(_OVERFLOWING, _UNLIKE * size))] = np.nan
+    is_tiny = logged & (y < np.fmin.reduce(data.tests.y) / _UNLIKE)
+    while (is_unlike := ((np.abs(y) > _UNLIKE * size) | is_tiny) & np.isfinite(y)).any():
+        better = _at(np.sort(np.maximum(np.abs(y), size), axis=0), 0.25)
+        is_odd = is_unlike & ((_wild(sites, data) > 0) | (~logged & (np.abs(y) > _HIDING * better)))
+        if not is_odd.any():
+            break
+        y[is_odd] = np.nan
+    ranks = np.where(np.isnan(y) & np.isfinite(given), 1 + np.abs(given), 0)
+    if found := _described(given, ranks, data, place):
+        yield Notice(
+            "runs_set_aside",
+            f"Some runs gave values that are nothing like the tests: {listed(found, 3)}. They "
+            "would ruin the surrogates, so they count as failed.",
+        )
+
+
+def wild_notices(sites: Sites, data: StudyData, place: Callable[[int], str]) -> Iterator[Notice]:
+    found = _described(sites.y, _wild(sites, data), data, place)
     if found:
         yield Notice(
             "wild_runs",

@@ -61,6 +61,29 @@ def _inherit(path: Path, before: os.stat_result) -> None:
         path.chmod(stat.S_IMODE(before.st_mode))
 
 
+@contextmanager
+def in_use_refused(path: Path) -> Iterator[None]:
+    """Windows says only that permission is denied."""
+    try:
+        yield
+    except PermissionError:
+        if os.name != "nt" or not os.access(path, os.W_OK):
+            raise
+        raise InputError(f"{path} is open in another program, such as Excel; close it") from None
+
+
+def is_in_use(path: Path) -> bool:
+    """On Windows a file that a program has open can be neither replaced nor renamed."""
+    if os.name != "nt" or not path.is_file():
+        return False
+    try:
+        path.rename(aside := spare_name(path))
+    except PermissionError:
+        return True
+    aside.rename(path)
+    return False
+
+
 def spare_name(path: Path) -> Path:
     """A free name beside the path, with its suffixes: runs.csv.gz gives runs.kept-1.csv.gz."""
     stem, dot, suffixes = path.name.partition(".")

@@ -1,8 +1,10 @@
 """What osscal raises, and the warnings that it attaches to a study or a result."""
 
+import sys
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from traceback import walk_stack
 
 
 class OsscalError(Exception):
@@ -44,3 +46,9 @@ class Notice:
 def announce(notices: Iterable[Notice], stacklevel: int) -> None:
     for notice in notices:
         warnings.warn(str(notice), CalibrationWarning, stacklevel=stacklevel)
+
+
+def announce_to_caller(notice: Notice) -> None:
+    """From any depth: the warning names the line at which the user called osscal."""
+    names = [frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe())]
+    announce([notice], 3 + max(i for i, name in enumerate(names) if name.startswith("osscal.")))

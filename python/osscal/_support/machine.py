@@ -6,9 +6,10 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import psutil
+
 _CGROUP = Path("/sys/fs/cgroup")
 _PROCESS = Path("/proc/self")
-_ASSUMED_MEMORY = 8 * 2**30  # where the system will not say
 
 
 def _words(path: Path) -> list[str]:
@@ -35,13 +36,9 @@ def _own_cgroups(controller: str = "") -> list[Path]:
 
 
 def _system_memory() -> int:
-    kibibytes = _value_after(_words(Path("/proc/meminfo")), "MemAvailable:")
-    if kibibytes is not None:
-        return kibibytes * 1024
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 3 // 4
-    except (AttributeError, OSError, ValueError):
-        return _ASSUMED_MEMORY
+    """macOS gives up cached and compressed pages that it does not count as available."""
+    memory = psutil.virtual_memory()
+    return int(memory.total * 3 // 4 if sys.platform == "darwin" else memory.available)
 
 
 def _room_in_cgroups() -> Iterator[tuple[int, str]]:

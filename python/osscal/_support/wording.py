@@ -1,7 +1,9 @@
 """Phrases that the messages share, and names as people mistype them."""
 
 import difflib
+import os
 import re
+import shlex
 import unicodedata
 from collections.abc import Iterable
 
@@ -13,6 +15,16 @@ def counted(count: int, noun: str) -> str:
 def listed(items: Iterable[str], most: int = 5) -> str:
     names = list(items)
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" * (len(names) > most))
+
+
+def command_line(words: Iterable[str]) -> str:
+    """To be pasted into this system's shell. cmd.exe knows only double quotes."""
+    if os.name != "nt":
+        return shlex.join(words)
+    is_plain = re.compile(r"[\w.:=+/\\-]+").fullmatch
+    return " ".join(
+        word if is_plain(word) else '"' + word.replace('"', '""') + '"' for word in words
+    )
 
 
 def loose(name: str) -> str:

@@ -9,6 +9,10 @@ from ..._support import Notice
 # Codes, and then the cause and the step. The first that applies is told, so causes come before
 # their symptoms.
 _NOT_YET = {
+    "parameters_ignored": (
+        "no parameter changed any output",
+        "check that the simulator gets and uses them, and make the runs again",
+    ),
     "units_differ field_outside_runs field_has_parameters inputs_disagree inputs_ignored": (
         "the tests and the runs do not seem to match",
         "check the tables that the warnings name, and calibrate again",
@@ -45,6 +49,10 @@ _WITH_CARE = {
         "the groups of outputs disagree, so its intervals may be too narrow",
         "see how with `osscal compare`",
     ),
+    "coarse_format": (
+        "the solver got rounded values",
+        "give the format more digits, and run again in a new folder",
+    ),
     "suspect_tests": ("some tests do not fit the model", "check the records of the suspect tests"),
     "posterior_on_bound": ("it presses on the end of a range", "widen that range if you can"),
     "separate_modes": ("separate sets of values fit the tests", "use `draws.csv`, not the means"),
@@ -64,7 +72,7 @@ _WITH_CARE = {
     "few_effective_draws": ("its last digits are rough", "ask for more `--draws`"),
 }
 _HARMLESS = {"synthetic_tests", "runs_failed", "field_gaps", "sites_excluded", "torn_line"}
-_HARMLESS |= {"runs_absent", "survivors_stopped", "edits_kept", "no_watchdog"}
+_HARMLESS |= {"runs_absent", "survivors_stopped", "edits_kept", "no_watchdog", "runs_set_aside"}
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from _osscal_worker.watchdog import MARK
 from ..outcomes import RunFailure
 from .guard import APART, guarded
 
+Streams = tuple[IO[bytes] | None, IO[bytes], IO[bytes]]  # a command's input, output and errors
 _SECONDS_BETWEEN_CHECKS = 0.1
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -79,7 +80,7 @@ def run_command(
     folder: str | None,
     environment: Mapping[str, str],
     terms: Terms,
-    streams: tuple[IO[bytes] | None, IO[bytes], IO[bytes]],
+    streams: Streams,
 ) -> int:
     """Returns the exit status. It prints to files: a pipe stays open while any grandchild lives.
 

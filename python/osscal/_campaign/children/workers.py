@@ -48,7 +48,7 @@ class _Worker:
         self._process = context.Process(**options)
         with other:
             _start(self._process)
-        self._guard.led_by(self._process.pid)
+        self._guard.led_by(self._process.pid or 0)
 
     def asked(self, request: object, terms: Terms) -> Any:
         with suppress(OSError):  # it has died, as will be seen
@@ -97,7 +97,7 @@ def _start(process: Any) -> None:
         raise Halted(f"a worker cannot be started ({described(error)})") from error
 
 
-class Workers:
+class Crew:
     """As many as there are calls at once. `source` gives what a fresh process loads, which is the
     function only while its `files` stay as they are."""
 

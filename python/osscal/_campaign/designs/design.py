@@ -11,6 +11,7 @@ from scipy.stats import qmc
 from ..._study import read_site_inputs
 from ..._study.data import Sites, StudyData
 from ..._study.matching import match_runs
+from ..._study.new_sites import with_keys_of
 from ..._study.priors import snapped, to_coded, to_units
 from ..._study.runs import MOST_RUNS_AT_A_SITE
 from ..._study.sites import SiteList, key_order
@@ -76,6 +77,7 @@ def design(
         120
     """
     data, seed = planned_data(study), whole_number("seed", seed, 0)
+    data = data if sites is None else with_keys_of(data, sites)
     columns = Columns.of(data)
     places, _, notices = (data.sites, None, []) if sites is None else read_site_inputs(data, sites)
     if scattered:
@@ -106,10 +108,14 @@ def design(
     return columns.for_users(pd.concat([*parts, added]))
 
 
+def opening_size(data: StudyData, budget: int) -> int:
+    p = len(data.parameters)
+    return min(_OPENING_RUNS_A_PARAMETER * p, max(budget // 2, p + 2))
+
+
 def opening_runs(data: StudyData, budget: int, seed: int) -> tuple[Ints, Floats]:
     """The sites and values of the runs that each site lacks before rounds can begin."""
-    p, sites = len(data.parameters), data.sites
-    total = min(_OPENING_RUNS_A_PARAMETER * p, max(budget // 2, p + 2))
+    total, sites = opening_size(data, budget), data.sites
     old = np.split(to_units(data.parameters, sites.u), sites.offsets[1:])[:-1]
     if sites.is_joint and len(sites.u) >= total + _OPENING_RUNS_A_PARAMETER * sites.x.shape[1]:
         total = 0  # runs made elsewhere serve every site

@@ -97,6 +97,8 @@ def exclusively(target: Path) -> Iterator[None]:
         try:
             yield
         finally:
+            if sys.platform == "win32":  # it removes no open file, be that another campaign's
+                stack.close()
             with suppress(OSError):
                 path.unlink()
             _HELD.discard(path)

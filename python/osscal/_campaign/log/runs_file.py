@@ -6,8 +6,8 @@ import re
 import shutil
 import time
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from itertools import chain
 from pathlib import Path
@@ -19,10 +19,11 @@ import pandas as pd
 from ..._study.data import StudyData
 from ..._study.tables.cells import escape_formula
 from ..._support import InputError, Notice, listed
-from ..._support.atomic import PathLike, replacing, spare_name, writable_folder
+from ..._support.atomic import PathLike, in_use_refused, replacing, spare_name, writable_folder
 from ..columns import Columns, read_runs
 from .lock import exclusively
 
+Listener = Callable[[Notice], None]
 _NOT_APPENDABLE = (".gz", ".bz2", ".xz", ".zip", ".xlsx", ".xls", ".parquet")
 _SECONDS_BETWEEN_SYNCS = 1.0
 
@@ -41,20 +42,29 @@ def _lines(rows: Iterable[Sequence[Any]]) -> Iterator[bytes]:
 
 
 class RunsFile:
-    """The reason for failure comes last, so a line that a kill cut short is never misread."""
+    """The reason for failure comes last, so a line that a kill cut short is never misread.
 
-    def __init__(self, path: Path, data: StudyData) -> None:
+    On Windows no file can be written while Excel shows it. New lines then wait in another file.
+    `note` hears what was done to the file, and `warn` what the user should act on at once.
+    """
+
+    def __init__(self, path: Path, data: StudyData, note: Listener, warn: Listener) -> None:
         self.path, self._data, self._columns = path, data, Columns.of(data)
         self._header = [" ".join(self._columns.header(n).split()) for n in self._columns.runs]
         self._plan = path.with_name(f".{path.name}.plan.npz")
-        self._synced = time.monotonic()
-        self.notices: list[Notice] = []
+        self._waiting = path.with_name(f"{path.name}.waiting")
+        self._synced, self._note, self._warn = time.monotonic(), note, warn
+
+    @property
+    def is_whole(self) -> bool:
+        return not self._waiting.exists()
 
     def recover(self) -> pd.DataFrame | None:
         """The runs so far, after setting aside a last line that has no end."""
         if not self.path.exists() or not self.path.stat().st_size:
+            self._waiting.unlink(missing_ok=True)  # the user has started over
             return None
-        with self.path.open("rb+") as file:
+        with in_use_refused(self.path), self.path.open("rb+") as file:
             self._refuse_foreign(file.readline(1 << 20))
             start = end = file.tell()
             end += sum(len(line) for line in file if line.endswith(b"\n"))
@@ -66,10 +76,11 @@ class RunsFile:
                 message = (
                     f"{self.path}: 1 line at its end was cut short, and was moved to {kept.name}."
                 )
-                self.notices.append(Notice("torn_line", message))
-            if end == start:
+                self._note(Notice("torn_line", message))
+            if end == start and self.is_whole:
                 file.truncate(0)
                 return None
+        self.append([])
         return read_runs(self._data, self.path)
 
     def _spare_name(self) -> Path:
@@ -90,24 +101,56 @@ class RunsFile:
         if not self.path.exists() or not self.path.stat().st_size:
             self._replace(rows)
             return
-        with self.path.open("ab") as file:
-            file.write(b"".join(_lines(rows)))
+        lines = b"".join(_lines(rows))
+        try:
+            self._add(self.path, self._waited() + lines)
+        except PermissionError:
+            if self.is_whole:
+                message = (
+                    f"{self.path} is open in another program, so new runs wait in "
+                    f"{self._waiting.name}. Close it without saving, and they are added: by this "
+                    "campaign, or by the same command if that has ended."
+                )
+                self._warn(Notice("file_in_use", message))
+            self._add(self._waiting, lines)
+        else:
+            self._waiting.unlink(missing_ok=True)
+
+    def _waited(self) -> bytes:
+        """The whole lines that wait, but for any that were added just before a kill."""
+        if self.is_whole:
+            return b""
+        with self.path.open("rb+") as own, self._waiting.open("rb") as waiting:
+            known = set(own)
+            return b"".join(line for line in waiting if line.endswith(b"\n") and line not in known)
+
+    def _add(self, path: Path, lines: bytes) -> None:
+        with path.open("ab") as file:
+            file.write(lines)
             if time.monotonic() > self._synced + _SECONDS_BETWEEN_SYNCS:
                 file.flush()
                 os.fsync(file.fileno())
                 self._synced = time.monotonic()
 
+    def sort(self, runs: pd.DataFrame) -> bool:
+        """Returns whether it could be done. The order is only a convenience."""
+        with suppress(PermissionError):
+            self.rewrite(runs)
+            return True
+        return False
+
     def rewrite(self, runs: pd.DataFrame, dropped: pd.DataFrame | None = None) -> None:
         """A line that is none of these runs' as they are written here is the user's doing."""
         both = pd.concat([runs, dropped]).itertuples(index=False, name=None)
         own = set(map(hash, _lines(chain([self._header], both))))
-        with self.path.open("rb") as file:
+        with self.path.open("rb+") as file:
             is_edited = any(hash(line) not in own for line in file)
         if is_edited:
             kept = shutil.copy(self.path, self._spare_name())
             message = f"{self.path} was edited, and is now written anew; the old file is {kept}."
-            self.notices.append(Notice("edits_kept", message))
+            self._note(Notice("edits_kept", message))
         self._replace(runs.itertuples(index=False, name=None))
+        self._waiting.unlink(missing_ok=True)
 
     def _replace(self, rows: Iterable[Sequence[Any]]) -> None:
         with replacing(self.path) as partial, partial.open("wb") as file:
@@ -135,7 +178,9 @@ class RunsFile:
 
 
 @contextmanager
-def opened(out: PathLike | None, data: StudyData) -> Iterator[RunsFile | None]:
+def opened(
+    out: PathLike | None, data: StudyData, note: Listener, warn: Listener
+) -> Iterator[RunsFile | None]:
     if out is None:
         yield None
         return
@@ -147,4 +192,6 @@ def opened(out: PathLike | None, data: StudyData) -> Iterator[RunsFile | None]:
             raise InputError(f"the site key or category {text!r} has a line break; remove it")
     writable_folder(path.parent)
     with exclusively(path):
-        yield RunsFile(path, data)
+        yield (file := RunsFile(path, data, note, warn))
+        if not file.is_whole:
+            file.append([])

@@ -2,41 +2,65 @@
 
 import difflib
 import os
-import shutil
+import re
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path, PurePath
-from typing import IO
+from typing import IO, Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from _osscal_worker.replies import described
+
+from ..._study.priors import Parameter
 from ..._study.simulator import SimulatorTable
-from ..._support import Floats, InputError, Notice
+from ..._support import Floats, InputError, Notice, listed
 from ..._support.wording import loose, suggestion
 from ..children.origin import Origin
-from ..children.processes import Terms, how_it_ended, run_command, thread_limits
+from ..children.processes import Streams, Terms, how_it_ended, run_command, thread_limits
 from ..columns import Columns
-from ..outcomes import Batch, RunFailure, judged, output_rows
+from ..outcomes import Batch, Halted, RunFailure, judged, output_rows
 from .decks import Deck
 from .folders import run_folder
-from .printed import by_patterns, last_line, on_last_line
+from .printed import by_patterns, check_ending, last_line, on_last_line
+from .programs import is_batch_file, is_beside, refuse_for_cmd, refuse_unusable, startable
 from .templates import Blank, Template
+from .values import for_function, other_choices
 
 _SCRIPTS = (".py", ".sh", ".bash", ".r", ".jl", ".m", ".pl", ".rb", ".js", ".jar", ".tcl", ".ps1")
+_POINTS = "."  # stands among the former columns for real numbers written without a point
+_LARGEST_SCRIPT = 1 << 20
 
 
 @dataclass(frozen=True)
 class Command:
     arguments: tuple[Template, ...]
     deck: Deck | None  # with one, each run has a folder of its own
-    patterns: tuple[tuple[str, str], ...]
+    table: SimulatorTable  # a worker may lack its home
     columns: Columns
-    timeout: float | None
-    folder: str  # of the study file, or where the campaign started; a worker may lack it
     side_by_side: bool  # there is already a run on each core
+    former: frozenset[str]  # see `values`
+
+    @property
+    def timeout(self) -> float | None:
+        return self.table.timeout
+
+    @property
+    def remedy(self) -> str:
+        remedy = "mend the simulator and start again"
+        if self.unfilled:
+            return (
+                f"the solver got {listed(self.unfilled)} unfilled, since the study has no such "
+                f"input or parameter: add it, or else {remedy}"
+            )
+        if self.table.patterns or self.table.success or self.table.failure:
+            return "mend the solver or its entries under [simulator], and start again"
+        return remedy
 
     @property
     def texts(self) -> list[Template]:
@@ -52,20 +76,47 @@ class Command:
         names = (each.partition(":")[0] for text in self.texts for each in text.strangers)
         return [f"{{{name}}}" for name in dict.fromkeys(names) if name.isidentifier()]
 
-    def reviewed(self, values: Batch) -> list[Notice]:
+    def _real(self, values: Batch) -> set[str] | None:
+        whole = {each.name for each in self.columns.written if each.form == "whole"}
+        real = {name for name, column in values.items() if column.dtype.kind == "f"} - whole
+        return None if _POINTS in self.former else real
+
+    def _given(self, name: str, column: NDArray[Any]) -> list[Any]:
+        for each in (each for each in self.columns.written if each.name == name):
+            if each.form in ("key", "whole key"):
+                column = for_function(each.form, column, name in self.former)
+            elif each.form == "boolean" and name not in self.former:
+                return [dict(each.spellings).get(text, text) for text in column.tolist()]
+        return list(column.tolist())
+
+    def respellings(self) -> Iterator[tuple[Self, Notice | None]]:
+        used = {blank.name for blank in self.blanks}
+        texts = {w.name for w in self.columns.written if "key" in w.form or w.spellings} & used
+        inputs = {*self.columns.inputs, *self.columns.fixed}
+        points = {_POINTS for blank in self.blanks if blank.is_read and blank.name in inputs}
+        notice = Notice(
+            "written_as_whole",
+            "The solver failed on real numbers such as 50.0, so it gets them as 50. If it reads "
+            "another of them with a Fortran format such as F10.3, that becomes 0.05. Give each "
+            "blank a format: {name:5d} for a whole number, and {name:10.3f} for a real one.",
+        )
+        for former in other_choices(self.former, points, texts):
+            yield replace(self, former=former), notice if _POINTS in former else None
+
+    def reviewed(self, values: Batch, parameters: Sequence[Parameter]) -> list[Notice]:
         """Before any of these runs is made. A value that cannot be written is no failed run."""
-        count = len(values[self.columns.run])
+        count, logged = len(values[self.columns.run]), {p.name for p in parameters if p.log}
         notices: list[Notice] = []
         for blank in self.blanks if count else ():
-            column = pd.unique(values[blank.name])
-            for value in column.tolist():
-                self._refuse(blank, value)
-            notices += blank.rounding(column)
+            column, real = pd.unique(values[blank.name]), self._real(values)
+            for value in self._given(blank.name, column):
+                self._refuse(blank, value, real)
+            notices += blank.rounding(column, blank.name in logged)
         if self.side_by_side and not self.deck and count > 1:
             message = (
-                f"Runs of the command are made side by side in one folder, {self.folder}. If it "
-                "writes a file under a fixed name, runs will get one another's outputs. Give each "
-                "run its own folder, with templates, files or read under [simulator]."
+                f"Runs of the command are made side by side in one folder, {self.table.home}. If "
+                "it writes a file under a fixed name, runs will get one another's outputs. Give "
+                "each run its own folder, with templates, files or read under [simulator]."
             )
             notices.append(Notice("shared_folder", message))
         for name in self.columns.inputs if self.deck and count else ():
@@ -85,77 +136,87 @@ class Command:
         nearest = difflib.get_close_matches(loose(name), known, n=1, cutoff=0.8)
         return known[nearest[0]] if nearest else None
 
-    def _refuse(self, blank: Blank, value: object) -> None:
+    def _refuse(self, blank: Blank, value: object, real: set[str] | None) -> None:
         if self.deck:
             self.deck.refuse_text(blank, value)
-        blank.spelled(value)
+        is_for_cmd = is_batch_file(self.table.command[0], self.table.home)
+        if is_for_cmd and any(blank in argument.blanks for argument in self.arguments):
+            refuse_for_cmd(blank, value)
+        blank.spelled(value, real)
 
     def ready(self, origin: Origin) -> Callable[[Batch], Floats]:
         return partial(self._call, origin)
 
     def _call(self, origin: Origin, batch: Batch) -> Floats:
-        values = {name: column.item() for name, column in batch.items()}
-        terms = origin.terms(values[self.columns.run], self.timeout)
-        if not self.deck:
-            with tempfile.TemporaryFile() as printed, tempfile.TemporaryFile() as complaints:
-                start = self.folder if os.path.isdir(self.folder) else None
-                self._run(values, start, terms, printed, complaints)
-                return self._outputs(printed, None)
+        values = {name: self._given(name, column)[0] for name, column in batch.items()}
+        terms, real = origin.terms(values[self.columns.run], self.timeout), self._real(batch)
         for blank in self.blanks:  # a control run is from the file, and was not reviewed
-            self._refuse(blank, values[blank.name])
-        with (
-            run_folder(origin.work, values[self.columns.run]) as folder,
-            (folder / "osscal-stdout.txt").open("w+b") as printed,
-            (folder / "osscal-stderr.txt").open("w+b") as complaints,
-        ):
-            result = self.deck.lay_out(folder, values)
-            self._run(values, str(folder), terms, printed, complaints)
-            if result is None:
-                y = self._outputs(printed, None)
-            elif result.is_file():
-                with result.open("rb") as file:
-                    y = self._outputs(file, result.name)
-            else:
+            self._refuse(blank, values[blank.name], real)
+        try:
+            with ExitStack() as stack:
+                if self.deck:
+                    folder = stack.enter_context(run_folder(origin.work, values[self.columns.run]))
+                    return self._in_folder(self.deck, folder, values, real, terms)
+                logs = [stack.enter_context(tempfile.TemporaryFile()) for _ in "12"]
+                home = self.table.home if os.path.isdir(self.table.home) else None
+                self._run(values, home, terms, (None, logs[0], logs[1]))
+                check_ending(logs, self.table.success, self.table.failure)
+                return self._outputs(logs[0], None)
+        except (OSError, MemoryError) as error:
+            raise Halted(
+                f"run {values[self.columns.run]} cannot be set up or read ({described(error)}); no "
+                "run has failed for that, so start again once it is mended"
+            ) from error
+
+    def _in_folder(
+        self, deck: Deck, folder: Path, values: dict[str, Any], real: set[str] | None, terms: Terms
+    ) -> Floats:
+        with ExitStack() as stack:
+            paths = (folder / f"osscal-{name}.txt" for name in ("stdout", "stderr"))
+            printed, complaints = (stack.enter_context(path.open("w+b")) for path in paths)
+            result, fed = deck.lay_out(folder, values, real), None
+            if deck.stdin:
+                fed = stack.enter_context((folder / deck.stdin.filled(values)).open("rb"))
+            self._run(values, str(folder), terms, (fed, printed, complaints))
+            written = (
+                [stack.enter_context(result.open("rb"))] if result and result.is_file() else []
+            )
+            check_ending([printed, complaints, *written], self.table.success, self.table.failure)
+            if result and not written:
                 said = last_line(complaints) or last_line(printed)
                 raise RunFailure(f"wrote no {result.relative_to(folder)}: {said}")
-            if not np.isfinite(y).all():
-                outcome = judged(y, self.columns.outputs)
-                raise RunFailure(outcome.reasons[0], y=outcome.y)
-            return y
+            y = self._outputs(written[0], result.name) if result else self._outputs(printed, None)
+        if not np.isfinite(y).all():
+            outcome = judged(y, self.columns.outputs)
+            raise RunFailure(outcome.reasons[0], y=outcome.y)
+        return y
 
     def _run(
-        self, values: Mapping[str, object], folder: str | None, terms: Terms, *logs: IO[bytes]
+        self, values: Mapping[str, object], folder: str | None, terms: Terms, streams: Streams
     ) -> None:
         environment = thread_limits(self.side_by_side) | dict(os.environ)
         if folder:
             environment["PWD"] = folder
-        words = [each.filled(values) for each in self.arguments]
-        if status := run_command(words, folder, environment, terms, (None, logs[0], logs[1])):
-            raise RunFailure(f"{how_it_ended(status)}: {last_line(logs[1]) or last_line(logs[0])}")
+        words = startable([each.filled(values) for each in self.arguments], folder)
+        if status := run_command(words, folder, environment, terms, streams):
+            said = last_line(streams[2]) or last_line(streams[1])
+            raise RunFailure(f"{how_it_ended(status)}: {said}")
 
     def _outputs(self, file: IO[bytes], source: str | None) -> Floats:
-        if self.patterns:
-            return output_rows(by_patterns(file, self.patterns, source), self.columns, 1)
+        if self.table.patterns:
+            return output_rows(by_patterns(file, self.table.patterns, source), self.columns, 1)
         return output_rows(on_last_line(file, len(self.columns.outputs), source), self.columns, 1)
 
 
-def _refuse_unusable(program: str, home: str) -> None:
-    path = os.path.join(home, program)
-    sought = path if os.path.dirname(program) else program
-    if shutil.which(sought) or (os.name == "nt" and shutil.which(f"{sought}.exe")):
-        return
-    if not os.path.isfile(path):
-        where = f" in {home}" if sought != program and home != os.getcwd() else ""
-        raise InputError(
-            f"the program {program!r} is not found{where}; build or install it, correct its name, "
-            "or give its path"
-        )
-    if not os.access(path, os.X_OK) or os.path.dirname(program):
-        raise InputError(
-            f"the program {program!r} is not executable; allow it with chmod +x, or put its "
-            "interpreter before it"
-        )
-    raise InputError(f"the program {program!r} is not on the PATH; write ./{program}")
+def _expects_true(table: SimulatorTable) -> bool:
+    """Whether a script compares with the text True, which it used to get for TRUE and true."""
+    scripts = [word for word in table.command if "True" in word]
+    for path in (Path(table.home, each) for each in (*table.command, *table.files)):
+        with suppress(OSError, ValueError):
+            if path.is_file() and path.stat().st_size < _LARGEST_SCRIPT:
+                scripts.append(path.read_text(encoding="latin-1"))
+    comparison = re.compile(r"""["'](True|False)["']|[ (]==? (True|False) \]""")
+    return any(map(comparison.search, scripts))
 
 
 def _is_in_run_folder(word: str, table: SimulatorTable) -> bool:
@@ -173,7 +234,8 @@ def _arguments(table: SimulatorTable, columns: Columns) -> Iterator[Template]:
         template, path = Template.of_argument(word, columns.design), Path(table.home, word)
         has_folder = bool(os.path.dirname(word))
         is_code = path.suffix.lower() in _SCRIPTS or (has_folder and os.access(path, os.X_OK))
-        if position == 0:
+        if position == 0:  # Windows users name a program beside the study without ./
+            has_folder = has_folder or (os.name == "nt" and is_beside(word, table.home))
             is_at_home = has_folder and (table.has_folder or table.home != os.getcwd())
         else:
             is_at_home = table.has_folder and os.path.isfile(path) and is_code
@@ -206,9 +268,9 @@ def checked_command(
                 f"{suggestion(name, columns.design)} For the text itself, write {{{{{name}}}}}"
             )
     deck = Deck.of(table, columns.design, is_remote) if table.has_folder else None
-    command = Command(
-        arguments, deck, table.patterns, columns, table.timeout, table.home, side_by_side
-    )
+    booleans = {each.name for each in columns.written if each.form == "boolean"}
+    former = frozenset(booleans if booleans and _expects_true(table) else ())
+    command = Command(arguments, deck, table, columns, side_by_side, former)
     used = {blank.name for blank in command.blanks}
     for name in columns.parameters + columns.fixed:
         if name not in used and table.templates:  # where {run} is more likely a title than a key
@@ -217,9 +279,7 @@ def checked_command(
             raise InputError(f"the solver never gets the parameter {name!r}; {remedy}")
         if name not in used and columns.run not in used:
             raise InputError(f"the command never gets the parameter {name!r}; add {{{name}}} to it")
-    if os.name == "nt" and program.lower().endswith((".bat", ".cmd")):
-        raise InputError(f"{program} would pass the values to a shell; name the program itself")
     is_laid_out = os.path.dirname(program) and _is_in_run_folder(program, table)
     if not (is_remote or is_laid_out or "{" in program):  # a worker may have what is not here
-        _refuse_unusable(program, table.home)
+        refuse_unusable(program, table.home)
     return command

@@ -4,6 +4,7 @@ import codecs
 import re
 import shutil
 from collections.abc import Collection, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from os.path import abspath
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Self
 from ..._study.simulator import SimulatorTable, is_inner
 from ..._study.tables.text import marked_encoding
 from ..._support import InputError
+from ..children.processes import STARTING
 from .templates import Blank, Template, refuse_escape
 
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -44,7 +46,7 @@ class DeckFile:
         if _UNDECODED.search(text):
             encoding, text = "ascii", content.decode("ascii", "surrogateescape")
         named = Template.of_file(name, columns, "simulator.templates")
-        return cls(named, Template.of_file(text, columns, path.name), encoding, mode)
+        return cls(named, Template.of_deck(text, columns, path.name), encoding, mode)
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Deck:
     templates: tuple[DeckFile, ...]
     files: tuple[Path, ...]
     read: Template | None
+    stdin: Template | None
 
     @classmethod
     def of(cls, table: SimulatorTable, columns: Collection[str], is_remote: bool) -> Self:
@@ -66,12 +69,13 @@ class Deck:
             tuple(DeckFile.read(name, located(path), columns) for name, path in table.templates),
             files,
             Template.of_file(table.read, columns, "simulator.read") if table.read else None,
+            Template.of_file(table.stdin, columns, "simulator.stdin") if table.stdin else None,
         )
 
     @property
     def texts(self) -> list[Template]:
         own = [text for each in self.templates for text in (each.name, each.text)]
-        return [*own, self.read] if self.read else own
+        return [*own, *filter(None, [self.read, self.stdin])]
 
     def refuse_text(self, blank: Blank, value: object) -> None:
         refuse_escape(blank, value)
@@ -82,15 +86,24 @@ class Deck:
                     "save it as UTF-8, or keep to ASCII in the table"
                 )
 
-    def lay_out(self, folder: Path, values: Mapping[str, object]) -> Path | None:
+    def lay_out(
+        self, folder: Path, values: Mapping[str, object], real: Collection[str] | None
+    ) -> Path | None:
         """Returns the file that the command must write, which does not exist yet."""
         for path in self.files:
             _copy(path, folder / path.name)
         for each in self.templates:
             target = _cleared(folder, each.name.filled(values))
-            target.write_bytes(each.text.filled(values).encode(each.encoding, "surrogateescape"))
+            content = each.text.filled(values, real).encode(each.encoding, "surrogateescape")
+            with _writing(each.mode):
+                target.write_bytes(content)
             target.chmod(each.mode)
         return _cleared(folder, self.read.filled(values)) if self.read else None
+
+
+def _writing(mode: int) -> AbstractContextManager[object]:
+    """No process may start while a program is open for writing: it would be "Text file busy"."""
+    return STARTING if mode & 0o111 else nullcontext()
 
 
 def _copy(source: Path, target: Path) -> None:
@@ -100,7 +113,8 @@ def _copy(source: Path, target: Path) -> None:
         for each in source.iterdir():
             _copy(each, target / each.name)
     else:
-        shutil.copy2(source, target)
+        with _writing(source.stat().st_mode):
+            shutil.copy2(source, target)
         target.chmod(target.stat().st_mode | 0o600)
 
 

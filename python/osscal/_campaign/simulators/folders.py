@@ -13,6 +13,7 @@ from ..._support.atomic import writable_folder
 from ..outcomes import Halted, RunFailure, reason_of
 
 _RUNNING = "running-"
+_PROBE_BYTES = 1 << 16  # more than a file system keeps beside a name
 
 
 @contextmanager
@@ -51,14 +52,19 @@ def run_folder(work: Path | None, run: int) -> Iterator[Path]:
         folder = kept = Path(tempfile.mkdtemp(prefix=f"osscal-run-{run}-"))
         place = f"{kept} on {socket.gethostname()}"
     try:
-        yield folder
-    except (Halted, KeyboardInterrupt):
+        try:
+            yield folder
+        except RunFailure:  # a solver seldom says that its disk is full
+            with tempfile.TemporaryFile(dir=folder.parent) as probe:
+                probe.write(bytes(_PROBE_BYTES))
+            raise
+    except (Halted, KeyboardInterrupt, OSError, MemoryError):
         shutil.rmtree(folder, ignore_errors=True)
         raise
     except Exception as error:
         if kept != folder:
             shutil.rmtree(kept, ignore_errors=True)  # of an earlier try
-            with suppress(FileNotFoundError):  # the command may have removed it
+            with suppress(OSError):  # the command may have removed it, or Windows holds it
                 folder.rename(kept)
         y = error.y if isinstance(error, RunFailure) else None
         raise RunFailure(reason_of(error), place, y) from error

@@ -2,20 +2,23 @@
 
 import inspect
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
+from ..._study.data import Form
+from ..._study.priors import Parameter
 from ..._study.simulator import SimulatorTable
-from ..._support import Floats, InputError
+from ..._support import Floats, InputError, Notice
 from ..._support.wording import loose, suggestion
 from ..children.origin import Origin
 from ..columns import Columns
 from ..outcomes import Batch, output_rows
 from .hosts import Code, Host, at_home
+from .values import for_function, formerly_taken, other_choices
 
 
 @dataclass(frozen=True)
@@ -25,47 +28,73 @@ class Function:
     columns: Columns
     vectorized: bool
     timeout: float | None
+    former: frozenset[str]  # see `values`
+
+    @property
+    def remedy(self) -> str:
+        other = ", or leave out --vectorized if it takes numbers and not arrays"
+        return "mend the simulator and start again" + other * self.vectorized
+
+    @property
+    def _forms(self) -> dict[str, Form]:
+        return {w.name: w.form for w in self.columns.written if w.name in self.arguments}
+
+    def reviewed(self, values: Batch, parameters: Sequence[Parameter]) -> list[Notice]:
+        return []
+
+    def respellings(self) -> Iterator[tuple[Self, Notice | None]]:
+        whole = {name for name, form in self._forms.items() if form == "whole"}
+        for former in other_choices(self.former, whole, set(self._forms) - whole):
+            yield replace(self, former=former), None
 
     def ready(self, origin: Origin) -> Callable[[Batch], Floats]:
         """Where the runs are made. A function that cannot be loaded there is no failed run."""
         return partial(self._call, origin, Host.of(self.code))
 
     def _call(self, origin: Origin, host: Host, batch: Batch) -> Floats:
-        runs = batch[self.columns.run]
+        runs, given = batch[self.columns.run], {name: batch[name] for name in self.arguments}
+        for name, form in self._forms.items():
+            given[name] = for_function(form, given[name], name in self.former)
         # Copies, since a simulator may convert its arguments' units in place.
-        given = {n: batch[n].copy() if self.vectorized else batch[n].item() for n in self.arguments}
+        given = {n: own.copy() if self.vectorized else own.item() for n, own in given.items()}
         value = host.call(int(runs[0]), given, origin.terms(int(runs[0]), self.timeout))
         return output_rows(value, self.columns, len(runs))
 
 
 @contextmanager
 def checked_function(
-    table: SimulatorTable, columns: Columns, side_by_side: bool, executor: Executor | None
+    table: SimulatorTable,
+    columns: Columns,
+    side_by_side: bool,
+    executor: Executor | None,
+    earlier: int,
 ) -> Iterator[Function]:
     """`side_by_side` is for calls from several threads of this process."""
-    with at_home(table, side_by_side, executor) as (code, host):
-        arguments = _arguments(host.function, columns)
-        yield Function(code, arguments, columns, table.vectorized, table.timeout)
+    with at_home(table, side_by_side, executor, earlier) as (code, host):
+        arguments, annotations = columns.inputs + columns.parameters + columns.fixed, {}
+        if (declared := _declared(host.function)) is not None:
+            arguments = _arguments(declared, columns)
+            annotations = {each.name: each.annotation for each in declared}
+        former = frozenset(formerly_taken(columns, host.reach, annotations, table.vectorized))
+        yield Function(code, arguments, columns, table.vectorized, table.timeout, former)
 
 
-def _declared(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def _declared(function: Callable[..., Any]) -> list[inspect.Parameter] | None:
     """From Python 3.14 annotations are evaluated on request, and may name what is not imported."""
+    options: dict[str, Any] = {}
     if sys.version_info >= (3, 14):
         from annotationlib import Format
 
-        signature = inspect.signature(function, annotation_format=Format.STRING)
-    else:
-        signature = inspect.signature(function)
-    return list(signature.parameters.values())
+        options["annotation_format"] = Format.STRING
+    try:
+        return list(inspect.signature(function, **options).parameters.values())
+    except (TypeError, ValueError):  # compiled, with no signature
+        return None
 
 
-def _arguments(function: Callable[..., Any], columns: Columns) -> tuple[str, ...]:
+def _arguments(declared: list[inspect.Parameter], columns: Columns) -> tuple[str, ...]:
     """The design's columns that the function names; with **, every input and parameter too."""
     values = columns.inputs + columns.parameters + columns.fixed
-    try:
-        declared = _declared(function)
-    except (TypeError, ValueError):  # compiled, with no signature
-        return values
     named = [each for each in declared if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
     taken = {each.name for each in named if each.kind != each.POSITIONAL_ONLY}
     if any(each.kind == each.VAR_KEYWORD for each in declared):

@@ -26,7 +26,7 @@ from ..._study.simulator import SimulatorTable
 from ..._support import InputError
 from ..._support.wording import suggestion
 from ..children.processes import STARTING, Terms, in_this_process
-from ..children.workers import Workers
+from ..children.workers import Crew
 
 _AT_HOME: dict[str, "Host"] = {}  # by token, for the campaigns of this process
 _AWAY = threading.local()  # each thread of an executor's process has the last campaign's host
@@ -78,12 +78,12 @@ class Host:
         """A function is pristine if nobody can have set anything in it since its import."""
         self.function, self.reach = function, Reach(function)
         self._named, self._is_pristine, self._is_away = named, is_pristine, is_away
-        self._generators = Generators(self.reach.objects)
-        self._seeds, self._imported = self._generators.seeds(), len(sys.modules)
-        self._workers: Workers | None = None
+        self.generators = Generators(self.reach.objects)
+        self._seeds, self._imported = self.generators.seeds(), len(sys.modules)
+        self._workers: Crew | None = None
 
     def apart(self, side_by_side: bool, files: list[Path]) -> None:
-        self._workers = Workers(self.function, self._source, files, self._generators, side_by_side)
+        self._workers = Crew(self.function, self._source, files, self.generators, side_by_side)
 
     def _source(self) -> Named | Copied:
         if self._named and self._is_pristine:
@@ -101,8 +101,8 @@ class Host:
         if self._is_away:
             if self._imported != len(sys.modules):  # a new module may have a generator
                 self._imported = len(sys.modules)
-                self._generators = Generators(Reach(self.function).objects)
-            self._generators.reseed(self._seeds, run)
+                self.generators = Generators(Reach(self.function).objects)
+            self.generators.reseed(self._seeds, run)
         with in_this_process(terms):
             return self.function(**arguments)
 
@@ -143,7 +143,7 @@ class Host:
 
 @contextmanager
 def at_home(
-    table: SimulatorTable, side_by_side: bool, executor: Executor | None
+    table: SimulatorTable, side_by_side: bool, executor: Executor | None, earlier: int
 ) -> Iterator[tuple[Code, Host]]:
     """In the campaign's own process."""
     source: Named | _Held
@@ -163,6 +163,8 @@ def at_home(
         files = list(files_of(table).values()) if is_apart or executor else []
         if is_apart:
             host.apart(side_by_side, files)
+        elif earlier:  # a seed set at the top of a script would repeat those runs' numbers
+            stack.enter_context(host.generators.moved_on(earlier))
         code = Code(uuid.uuid4().hex, source, own_folders(), digests(files), has_timeout)
         _AT_HOME[code.token] = host
         stack.callback(_AT_HOME.pop, code.token, None)

@@ -76,3 +76,16 @@ def by_patterns(
             )
         values[name] = value
     return values
+
+
+def check_ending(files: Iterable[IO[bytes]], success: str | None, failure: str | None) -> None:
+    """A solver that gives up may still exit with status 0, and leave numbers that can be read."""
+    texts = [_text(file) for file in files] if success or failure else []
+    for text in texts if failure else ():
+        if found := re.search(failure or "", text, re.MULTILINE):
+            line = text[text.rfind("\n", 0, found.start()) + 1 :].partition("\n")[0]
+            raise RunFailure(f"simulator.failure matches: {line.strip()}")
+    if success and not any(re.search(success, text, re.MULTILINE) for text in texts):
+        raise RunFailure(
+            f"simulator.success, {success!r}, matches nothing that it printed or wrote"
+        )

@@ -2,19 +2,27 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from _osscal_worker.text import Cell
+
 from ..._support import InputError, Notice
 
 _BRACES = re.compile(r"\{(\{\w+\})\}|\{([^{}]+)\}")  # {{literal}} or {placeholder}
-_FORMAT = re.compile(r"(?:.?[<>=^])?[-+ ]?#?(?P<width>\d{1,4})?(?:\.\d{1,3})?(?P<kind>[deEfFgGs])?")
+_FORMAT = re.compile(
+    r"(?:.?[<>=^])?[-+ ]?#?(?P<width>\d{1,4})?(?P<digits>\.\d{1,3})?(?P<kind>[deEfFgGs])?"
+)
+_NO_POINT = re.compile(r"[-+ ]?\d+(?=[eE]|$)")
+_IN_NAME = re.compile(r"[_/\\]\{\}|\{\}([._]|[/\\]\w)")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 _WAY_OUT = re.compile(r"""^["']?(~?|[A-Za-z]:)[\\/]|(?<![\w.])\.\.(?![\w.])""")
-_COARSEST_ROUNDING = 0.005  # as a share of the spread of a column
+_COARSEST_ROUNDING = 0.005  # as a share of the spread of a column, on its own scale
+_WIDEST_LOG_SPREAD = 10.0  # so that 5% of a value is coarse, however many decades it spans
+_USUAL_FIELD = 10  # columns
 
 
 @dataclass(frozen=True)
@@ -22,21 +30,32 @@ class Blank:
     name: str
     format: str  # as for Python's `format`; with none, a number keeps every digit
     place: str  # where it stands, for messages
+    is_read: bool = False  # as a number in a deck, and not as part of a name or of a command
 
     def __str__(self) -> str:
         return f"{{{self.name}{':' * bool(self.format)}{self.format}}} in {self.place}"
 
-    def spelled(self, value: object) -> str:
-        if not self.format:  # a whole number is written as one, which suits a reader of either kind
-            return repr(value).removesuffix(".0") if isinstance(value, float) else str(value)
+    def spelled(self, value: object, real: Collection[str] | None = None) -> str:
+        """In a deck, those of the columns that are `real` always get a decimal point, without
+        which Fortran's F10.3 reads 50 as 0.05. With None, none does."""
         parts = _FORMAT.fullmatch(self.format)
         assert parts
-        if parts["kind"] == "d" and isinstance(value, float) and value.is_integer():
+        kind, is_pointed = parts["kind"] or "", False
+        if isinstance(value, Cell) and kind not in ("", "s"):
+            value = value.value
+        if self.is_read and real is not None and not isinstance(value, str):
+            has_digits = bool(parts["digits"]) and kind not in ("f", "F")
+            is_pointed = kind != "d" and (self.name in real or has_digits)
+        if not self.format and isinstance(value, float):
+            return _real(value) if is_pointed else repr(value).removesuffix(".0")
+        if kind == "d" and isinstance(value, float) and value.is_integer():
             value = int(value)
         try:
             text = format(value, self.format)
         except ValueError:
             raise InputError(f"{self} cannot write {value!r}; change the format") from None
+        if is_pointed and "." not in text:
+            text = _with_point(text, parts)
         # In bytes, as a reader of fixed columns counts.
         if parts["width"] and len(text.encode()) > int(parts["width"]) > 0:
             raise InputError(
@@ -45,20 +64,46 @@ class Blank:
             )
         return text
 
-    def rounding(self, column: NDArray[Any]) -> Iterator[Notice]:
+    def rounding(self, column: NDArray[Any], is_log: bool) -> Iterator[Notice]:
         """The runs record the design's values, and not those that the format leaves."""
         if column.dtype.kind not in "if" or not self.format:
             return
         bare = Blank(self.name, re.sub(r"^.?[<>=^]", "", self.format), self.place)
         written = np.array([float(bare.spelled(each)) for each in column.tolist()])
-        errors = np.abs(written - column)
-        if errors.max() > _COARSEST_ROUNDING * (np.ptp(column) or abs(column[0])):
+        errors, spread = np.abs(written - column), np.ptp(column) or abs(column[0])
+        if is_log and column.min() > 0:
+            errors, spread = errors / column, min(np.ptp(np.log(column)) or 1.0, _WIDEST_LOG_SPREAD)
+        if errors.max() > _COARSEST_ROUNDING * spread:
             worst = errors.argmax()
+            remedy = "Give the format more digits" + ", or an exponent as in 12.5E" * is_log
             yield Notice(
                 "coarse_format",
                 f"{self} writes {column[worst]:.8g} as {written[worst]:.8g}, so the solver gets "
-                "other values than the runs record. Give the format more digits.",
+                f"other values than the runs record. {remedy}.",
             )
+
+
+def _real(value: float) -> str:
+    """A reader of a fixed field takes only its first columns, and would cut off an exponent."""
+    if len(text := repr(value)) > _USUAL_FIELD and 1e-7 <= abs(value) < 1e-4:
+        return np.format_float_positional(value)
+    return _NO_POINT.sub(r"\g<0>.0", text, 1) if "." not in text else text
+
+
+def _with_point(text: str, parts: re.Match[str]) -> str:
+    """The point takes the place of padding. A full field of type f has asked for no decimals."""
+    if not (bare := re.search(r"[-+]?\d+([eE][-+]\d+)?", text)):
+        return text
+    width, padding = int(parts["width"] or 0), len(text) - len(bare[0])
+    if width and not padding:
+        signed = text.replace("0", "", 1) if re.match(r"[-+]?0\d", text) else text
+        is_asked = signed == text and parts["kind"] in ("f", "F")
+        return text if is_asked else _NO_POINT.sub(r"\g<0>.", signed, 1)
+    point = ".0" if not width or padding > 2 else "."
+    before, after = text[: bare.start()], text[bare.end() :]
+    cut = len(point) if width else 0
+    before, after = before[cut:], after[max(cut - len(before), 0) :]
+    return before + _NO_POINT.sub(rf"\g<0>{point}", bare[0], 1) + after
 
 
 @dataclass(frozen=True)
@@ -74,6 +119,17 @@ class Template:
     @classmethod
     def of_file(cls, text: str, columns: Collection[str], place: str) -> Self:
         return cls._parsed(text, columns, place, is_argument=False)
+
+    @classmethod
+    def of_deck(cls, text: str, columns: Collection[str], place: str) -> Self:
+        """A blank that touches a name, as in mesh_{size}.dat, is no number to be read."""
+        parts = list((found := cls.of_file(text, columns, place)).parts)
+        for i, part in enumerate(parts):
+            if isinstance(part, Blank) and not _IN_NAME.search(
+                f"{parts[i - 1]}"[-1:] + "{}" + f"{parts[i + 1]}"[:2]
+            ):
+                parts[i] = replace(part, is_read=True)
+        return cls(tuple(parts), found.strangers)
 
     @classmethod
     def _parsed(cls, text: str, columns: Collection[str], place: str, is_argument: bool) -> Self:
@@ -95,8 +151,9 @@ class Template:
     def blanks(self) -> list[Blank]:
         return [part for part in self.parts if isinstance(part, Blank)]
 
-    def filled(self, values: Mapping[str, object]) -> str:
-        return "".join(p if isinstance(p, str) else p.spelled(values[p.name]) for p in self.parts)
+    def filled(self, values: Mapping[str, object], real: Collection[str] | None = None) -> str:
+        texts = (p if isinstance(p, str) else p.spelled(values[p.name], real) for p in self.parts)
+        return "".join(texts)
 
 
 def _blank(inside: str, columns: Collection[str], place: str, is_argument: bool) -> Blank | None:

@@ -18,6 +18,7 @@ NO_RESULT = re.compile(
 )
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)
+_BARE_EXPONENT = re.compile(r"^([+-]?\d?\.\d{3,})([+-][1-3]\d\d)$")
 # A key such as 12E3 is a label; 1.2e4 and 1e+05 are numbers as programs write them.
 _NUMERIC_KEY = re.compile(r"[+-]?(\d+|\d*\.\d+(e[+-]?\d{1,2})?|\d+\.|\d+e[+-]\d{1,2})", re.ASCII)
 # Leading apostrophes count as part of the formula, so that the escape can be undone exactly.
@@ -41,6 +42,11 @@ def number(text: str, decimal: str = ".") -> float | None:
         return math.nan
     plain = _plain_spelling(text, decimal)
     return float(plain) if _NUMBER.fullmatch(plain) else None
+
+
+def with_exponent_letter(text: str) -> str:
+    """Fortran drops the E to make room for three digits. 1.5-100 is more likely a range."""
+    return _BARE_EXPONENT.sub(r"\1e\2", text)
 
 
 def worded(cells: Iterable[str]) -> int:

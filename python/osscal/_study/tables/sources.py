@@ -53,16 +53,25 @@ def _parts(entry: object, role: str) -> Sequence[File | pd.DataFrame]:
         raise InputError(f"{role}: {error}; give 1-D columns of one length") from None
 
 
-def _matches(path: Path, role: str) -> list[Path]:
-    """What exists is never a pattern, so a file's or a folder's name may hold [ or *."""
+def _split(path: Path) -> tuple[Path, str]:
+    """A folder and a pattern, if it has one. What exists is none, so a name may hold [ or *."""
     folder = next((each for each in (path, *path.parents) if os.path.lexists(each)), path)
     pattern = str(path.relative_to(folder))
-    if not re.search(r"[*?[]", pattern):
-        return [path]
+    return folder, pattern if re.search(r"[*?[]", pattern) else ""
+
+
+def existing_files(path: Path) -> list[Path]:
+    folder, pattern = _split(path)
+    if not pattern:
+        return [path] * path.exists()
     names = sorted(glob.glob(pattern, root_dir=folder, recursive=True), key=_natural_order)
     # Excel keeps a file named ~$... beside each open workbook.
     found = [folder / name for name in names if not Path(name).name.startswith((".", "~$"))]
-    if files := [each for each in found if not each.is_dir()]:
+    return [each for each in found if not each.is_dir()]
+
+
+def _matches(path: Path, role: str) -> list[Path]:
+    if files := existing_files(path) if _split(path)[1] else [path]:
         return files
     raise InputError(f"cannot read the {role} table {path}: no file matches; check the pattern")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from ..._support import Floats, InputError, Ints, Mask, Notice, listed
 from ..._support.resources import require_memory
-from .cells import MISSING, as_text, number, with_decimal_point
+from .cells import MISSING, as_text, number, with_decimal_point, with_exponent_letter
 
 # Each value is held as it was read, when the blocks are joined, and when the rows are sorted.
 _BYTES_PER_VALUE = 3 * 8
@@ -21,6 +22,7 @@ class Labels:
 
     codes: Ints
     texts: tuple[str, ...]
+    originals: Mapping[str, object] = field(default_factory=dict)  # of dates, and TRUE or true
 
     @classmethod
     def of(cls, column: pd.Series) -> Self:
@@ -28,7 +30,12 @@ class Labels:
         # NumPy's scalars print a float32 with its own few digits.
         distinct = cells.to_numpy() if pd.api.types.is_float_dtype(cells.dtype) else cells
         texts = ["" if text in MISSING else text for text in map(as_text, distinct)]
-        return cls(np.where(codes < 0, len(texts), codes).astype(np.int64), (*texts, ""))
+        originals = {
+            text: cell if isinstance(cell, date) else str(cell).strip()
+            for text, cell in zip(texts, distinct, strict=True)
+            if isinstance(cell, date) or text in ("True", "False")
+        }
+        return cls(np.where(codes < 0, len(texts), codes).astype(np.int64), (*texts, ""), originals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +87,12 @@ class Table:
             places=self.places[keep],
             rows=self.rows[keep],
             numbers={name: values[keep] for name, values in self.numbers.items()},
-            labels={name: Labels(c.codes[keep], c.texts) for name, c in self.labels.items()},
+            labels={name: replace(c, codes=c.codes[keep]) for name, c in self.labels.items()},
         )
 
     def to_numbers(self, name: str, column: Labels, *, gaps: bool = False) -> Floats:
         """The values of a column of text. A word is an error. With `gaps`, NA is no mistake."""
-        parsed = [number(text, self.decimal) for text in column.texts]
+        parsed = [number(with_exponent_letter(text), self.decimal) for text in column.texts]
         is_word = np.array([value is None for value in parsed])[column.codes]
         if is_word.any():
             row = is_word.argmax()
@@ -128,7 +135,9 @@ def stack(tables: Sequence[Table]) -> Table:
         gaps, blanks = np.full(len(table), np.nan), Labels(np.zeros_like(table.rows), ("",))
         own = {name: table.labels.get(name, blanks) for name in labels}
         if table.decimal != decimal:
-            own = {n: Labels(c.codes, (*map(with_decimal_point, c.texts),)) for n, c in own.items()}
+            own = {
+                n: replace(c, texts=(*map(with_decimal_point, c.texts),)) for n, c in own.items()
+            }
         values = {name: table.numbers.get(name, gaps) for name in numbers}
         blocks.append(replace(table, rows=table.rows + start, numbers=values, labels=own))
         parts.append((start, table.name, table.unit))
@@ -150,7 +159,8 @@ def _join_labels(parts: list[Labels]) -> Labels:
         np.array([known.setdefault(text, len(known)) for text in part.texts])[part.codes]
         for part in parts
     ]
-    return Labels(np.concatenate(codes), tuple(known))
+    originals = {text: cell for part in parts for text, cell in part.originals.items()}
+    return Labels(np.concatenate(codes), tuple(known), originals)
 
 
 def check_memory(name: str, rows: float, columns: int) -> None:

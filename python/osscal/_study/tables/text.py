@@ -26,7 +26,7 @@ from .cells import MISSING, unescape_formula
 from .header import Request
 from .layout import WHITESPACE, Layout, detect_layout, named_width, split
 from .summaries import WORD
-from .table import Labels, Table, check_memory
+from .table import Table, check_memory
 
 _HEAD_CHARACTERS = 1 << 20
 _BLOCK_CHARACTERS = 1 << 22
@@ -111,7 +111,7 @@ def _read(path: Path, request: Request, code_page: str | None) -> Table:
         raise InputError(f"{path} has a header and no rows; add the data")
     table = body.table()
     labels = {
-        name: Labels(column.codes, tuple(unescape_formula(text).strip() for text in column.texts))
+        name: replace(column, texts=tuple(unescape_formula(text).strip() for text in column.texts))
         for name, column in table.labels.items()
     }
     return replace(table, labels=labels, notices=(*screen.notices(), *table.notices))
@@ -279,7 +279,8 @@ def _columns(content: bytes, layout: Layout, request: Request) -> dict[str, pd.S
         sep=r"\s+" if layout.separator == WHITESPACE else layout.separator,
         header=None,
         usecols=list(layout.positions.values()),
-        dtype={i: "category" for name, i in layout.positions.items() if name in request.labels},
+        # As categories, pandas 3.1 would read 007 as 7.
+        dtype={i: object for name, i in layout.positions.items() if name in request.labels},
         decimal=layout.decimal,
         na_values=list(MISSING),
         keep_default_na=False,

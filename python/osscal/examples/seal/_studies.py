@@ -14,6 +14,7 @@ from ..._campaign.campaign import run_campaign
 from ..._campaign.designs.design import design
 from ..._campaign.designs.hypercube import maximin_hypercube
 from ..._campaign.logbook import PLANS
+from ..._campaign.runner import RunOptions
 from ..._study import Study
 from ..._study.tables import write_csv
 from ..._study.tables.header import MissingColumn
@@ -125,8 +126,8 @@ def build_study(
             study, runs=default if runs is None else runs, seed=seed, progress=progress
         )
         _place(home, files | {"design.csv": _csv(planned)})
-        options = True, None, None, False, executor, progress
-        run_campaign(study, planned, coefficients, home / "runs.csv", *options)
+        options = RunOptions(coefficients, vectorized=True, executor=executor)
+        run_campaign(study, planned, options, home / "runs.csv", False, progress, lambda _: None)
     study = Study.from_toml(home / "study.toml")
     return _marked_synthetic(study) if field is None else study
 
