@@ -53,7 +53,9 @@ def test_under_a_timeout_runs_differ_and_a_seed_repeats_them():
     first, second = campaign(), campaign()
     assert len(np.unique([first, second])) == 6 * len(DRAWS)
     seed_all()
-    np.testing.assert_array_equal(campaign(), first)
+    # NumPy 1 copies a generator without the sequence from which it spawns.
+    kept = [kind != "spawned" or not np.__version__.startswith("1.") for kind in DRAWS]
+    np.testing.assert_array_equal(campaign()[:, kept], first[:, kept])
 
 
 @pytest.mark.parametrize("kind", DRAWS)

@@ -59,8 +59,6 @@ def project(simulator):
 @pytest.mark.parametrize("batch", [1, 7, 60])
 @pytest.mark.parametrize("away", [range(20, 25), range(20, 32), range(1, 9), range(59, 64)])
 def test_an_outages_runs_are_made_again(away, batch):
-    if (away[0], batch) == (59, 60):
-        away = range(59, 63)
     runs = osscal.simulate(STUDY, DESIGN, Away(away), batch=batch, out="runs.csv")
     assert runs.equals(osscal.simulate(STUDY, DESIGN, plain, out="whole.csv"))
     assert Path("runs.csv").read_bytes() == Path("whole.csv").read_bytes()

@@ -42,7 +42,7 @@ def commands():
         command: {
             flag: {
                 "nargs": action.nargs,
-                "default": repr(action.default),
+                "default": repr(action.default).replace("WindowsPath", "PosixPath"),
                 "required": action.required,
                 "choices": list(action.choices or ()),
             }

@@ -34,6 +34,10 @@ class Release:
             for name in ("values", "interface")
         )
 
+    def skip_unless_numpy_reads_its_pickles(self):
+        if self.folder.name.endswith("0_1_0") and np.__version__.startswith("1."):
+            pytest.skip("they hold a generator of NumPy 2's, which NumPy 1 cannot open")
+
     def unpickled(self, name):
         return pickle.loads((self.folder / f"{name}.pickle").read_bytes())
 
@@ -80,6 +84,7 @@ def test_a_saved_result_opens_whole_and_saves_again(release, tmp_path):
 
 
 def test_a_pickled_result_opens_whole_and_pickles_again(release):
+    release.skip_unless_numpy_reads_its_pickles()
     released = release.unpickled("result")
     for comparison, (assessment, notices, error) in (
         released,
@@ -93,6 +98,7 @@ def test_a_pickled_result_opens_whole_and_pickles_again(release):
 
 
 def test_pickled_stages_carry_on(release):
+    release.skip_unless_numpy_reads_its_pickles()
     study, surrogates, optimum = map(release.unpickled, ("study", "surrogates", "optimum"))
     assert (study.sites, study.inputs) == ((1, 2, 3, 4, 5, 6), ("x", "z", "rig"))
     assert_as_released(release.values["check"], surrogates.check())
@@ -112,6 +118,7 @@ def test_pickled_stages_carry_on(release):
 
 
 def test_a_pickle_opens_before_osscal_is_imported(release):
+    release.skip_unless_numpy_reads_its_pickles()
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).parameters['a'])"
     printed = subprocess.check_output(
         [sys.executable, "-c", script, release.folder / "optimum.pickle"]

@@ -189,7 +189,7 @@ def _design_frame(data: StudyData, table: Table, sites: Sites) -> pd.DataFrame:
             raise InputError(f"{table.name} has no column {key!r}; add the key of each run's site")
         keys, of_row = keys_of_rows(table, key)
         own = key_spellings(table, key)
-        found[key] = np.array(_spelled(data, key, {each: own[each] for each in keys}))[of_row]
+        found[key] = pd.Index(_spelled(data, key, {each: own[each] for each in keys}))[of_row]
         if absent:
             site = pd.Index(sites.keys).get_indexer(pd.Index(keys))[of_row]
             table.refuse(site < 0, key, f"no site has this key; correct it, or add {absent[0]!r}")
@@ -208,7 +208,7 @@ def _design_frame(data: StudyData, table: Table, sites: Sites) -> pd.DataFrame:
 
 def _run_ids(table: Table, column: str) -> Ints:
     if column not in table.numbers:
-        return np.arange(1, len(table) + 1)
+        return np.arange(1, len(table) + 1, dtype=np.int64)
     ids = table.numbers[column]
     is_whole = (np.abs(ids) < 2**53) & (ids == np.floor(ids))
     table.refuse(~is_whole, column, "a run's id must be a whole number; number the runs from 1")

@@ -6,6 +6,7 @@ again. The test is a control: a run that has worked, made once more.
 
 import errno
 import math
+import os
 import re
 import select
 import sys
@@ -31,21 +32,29 @@ _MOST_REMAKES = 3
 PAUSE_SECONDS = (15.0, 3600.0)
 _WAIT_SECONDS = (0.5, 60.0)  # between controls: the first, which doubles, and the longest
 _FULL_DISK = re.compile("no space left on|disk quota exceeded|not enough space on the disk", re.I)
+_CLOSED_PIPE = "OSError: [Errno 22]" if os.name == "nt" else "BrokenPipeError"
 _FIRST = np.array([0])
 
 
 class _Made(NamedTuple):
     order: int  # in which its batch was sent
+    latest: int  # the order of the last that had been sent when it came back
     rows: Ints
     outcome: Outcome
 
 
-def _is_unread() -> bool:
-    """Whether the reader of this process's output has gone, as `head` does."""
+def _check_output() -> None:
+    """Raises if the reader of this process's output has gone, as `head` does."""
     if sys.platform == "win32":
-        return False
-    (watch := select.poll()).register(1, select.POLLERR)
-    return bool(watch.poll(0))
+        os.write(1, b"\r")
+    else:
+        (watch := select.poll()).register(1, select.POLLERR)
+        if watch.poll(0):
+            raise BrokenPipeError(errno.EPIPE, "the simulator prints to a closed pipe")
+
+
+def _joined(parts: list[tuple[Ints, Outcome]]) -> tuple[Ints, Outcome]:
+    return np.concatenate([rows for rows, _ in parts]), Outcome.joined([own for _, own in parts])
 
 
 class Triage:
@@ -56,6 +65,7 @@ class Triage:
         self._began, self._has_worked, self._may_respell = time.monotonic(), False, True
         self._bursts: dict[str, float] = {}  # for each kind of reason met, the failures to doubt
         self._control: Batch | None = None
+        self._in_a_row = 0
         self._queue, self._held, self._is_doubted = deque[Ints](), list[_Made](), False
 
     def finished(
@@ -77,7 +87,7 @@ class Triage:
             trial = rows[:size]
         self._queue = deque(batches(trial) + batches(np.setdiff1d(rows, trial)))
         while self._queue:
-            self._is_doubted = False
+            self._is_doubted, self._in_a_row = False, 0
             with closing(self._sent(values)) as sent:
                 for made in sent if self._has_worked else self._tried(values, sent, trial):
                     yield from self._sifted(values, made)
@@ -88,7 +98,7 @@ class Triage:
                 }
                 self._held = [each for each in self._held if each.rows[0] not in again]
                 self._queue.extendleft(reversed(batches(np.array(sorted(again), dtype=int))))
-            yield from self._released(math.inf)
+            yield from [_joined(self._released(math.inf))] if self._held else ()
 
     def _sent(self, values: Batch) -> Generator[_Made, None, None]:
         """Once failures are doubted no more is sent, and it ends with the runs under way."""
@@ -101,9 +111,9 @@ class Triage:
 
         with closing(self.runner.outcomes(values, batches())) as outcomes:
             for order, outcome in outcomes:
-                if any(r.startswith("BrokenPipeError") for r in outcome.reasons) and _is_unread():
-                    raise BrokenPipeError(errno.EPIPE, "the simulator prints to a closed pipe")
-                yield _Made(order, sent[order], outcome)
+                if any(reason.startswith(_CLOSED_PIPE) for reason in outcome.reasons):
+                    _check_output()
+                yield _Made(order, len(sent) - 1, sent[order], outcome)
 
     def _tried(self, values: Batch, sent: Iterator[_Made], trial: Ints) -> Iterator[_Made]:
         """All is held back until every output has had a value, so that a simulator that does not
@@ -149,7 +159,7 @@ class Triage:
         return None
 
     def _sifted(self, values: Batch, made: _Made) -> Iterator[tuple[Ints, Outcome]]:
-        """A run that gave nothing is held, until one sent after it shows the simulator alive."""
+        """A run that gave nothing is held, until one sent since then shows the simulator alive."""
         is_alive = np.asarray(np.isfinite(made.outcome.y).any(axis=1))
         if is_alive.any():
             yield made.rows[is_alive], made.outcome.part(is_alive)
@@ -157,25 +167,24 @@ class Triage:
                 self._control = {name: own[made.rows[[last]]] for name, own in values.items()}
         released: list[tuple[Ints, Outcome]] = []
         for i in range(len(is_alive) if self._held or not is_alive.all() else 0):
+            self._in_a_row = 0 if is_alive[i] else self._in_a_row + 1
             if not is_alive[i]:
-                self._held.append(_Made(made.order, made.rows[[i]], made.outcome.part([i])))
                 reason = made.outcome.reasons[i]
-                self._is_doubted |= len(self._held) >= self._bursts.get(kind_of(reason), BURST)
+                self._held.append(
+                    made._replace(rows=made.rows[[i]], outcome=made.outcome.part([i]))
+                )
+                self._is_doubted |= self._in_a_row >= self._bursts.get(kind_of(reason), BURST)
                 self._is_doubted |= bool(_FULL_DISK.search(reason))
-            elif self._held and not self._is_doubted:
+            elif self._held and self._held[0].latest <= made.order and not self._is_doubted:
                 released += self._released(made.order)
-        if released:
-            rows, outcomes = zip(*released, strict=True)
-            yield np.concatenate(rows), Outcome.joined(list(outcomes))
+        yield from [_joined(released)] if released else ()
 
-    def _released(self, order: float) -> Iterator[tuple[Ints, Outcome]]:
-        own = [each for each in self._held if each.order <= order]
-        self._held = [each for each in self._held if each.order > order]
+    def _released(self, order: float) -> list[tuple[Ints, Outcome]]:
+        own = [each for each in self._held if each.latest <= order]
+        self._held = self._held[len(own) :]
         for each in own:
             self._bursts.setdefault(kind_of(each.outcome.reasons[0]), BURST)
-        if own:
-            outcome = Outcome.joined([each.outcome for each in own])
-            yield np.concatenate([each.rows for each in own]), outcome
+        return [(each.rows, each.outcome) for each in own]
 
     def _are_their_own(self, values: Batch) -> Generator[tuple[Ints, Outcome], None, bool]:
         """Of the failures held: a burst, or the last of the design. It may yield one made again."""

@@ -104,7 +104,7 @@ def design(
     site = np.repeat(order, [len(new[i]) for i in order])
     added = sites_frame(data, places).iloc[site].reset_index(drop=True)
     added = added.assign(**parameter_columns(data, np.vstack([new[i] for i in order])))
-    added.insert(0, columns.run, first_id + np.arange(len(site)))
+    added.insert(0, columns.run, first_id + np.arange(len(site), dtype=np.int64))
     return columns.for_users(pd.concat([*parts, added]))
 
 

@@ -69,7 +69,7 @@ def design_frame(data: StudyData, site: Ints, values: Floats, first_id: int) -> 
     columns = Columns.of(data)
     design = sites_frame(data, data.sites).iloc[site].reset_index(drop=True)
     design = design.assign(**parameter_columns(data, values))
-    design.insert(0, columns.run, first_id + np.arange(len(design)))
+    design.insert(0, columns.run, first_id + np.arange(len(design), dtype=np.int64))
     return columns.for_users(design)
 
 

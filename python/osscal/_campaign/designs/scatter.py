@@ -40,7 +40,8 @@ def scattered_runs(
     points = _points(data, total - len(old), fixed, np.random.default_rng([seed, len(old)]))
     values = np.tile(low, (len(points), 1))
     values[:, varies] += points[:, p:] * (high - low)[varies]
-    ids = np.arange(len(points)) + (1 if earlier is None else earlier[columns.run].max() + 1)
+    first = 1 if earlier is None else earlier[columns.run].max() + 1
+    ids = first + np.arange(len(points), dtype=np.int64)
     table = {columns.run: ids} | {key: [f"new-{i}" for i in ids] for key in columns.site}
     for each, own in zip(data.inputs, values.T, strict=True):
         levels = np.array(each.categories)
