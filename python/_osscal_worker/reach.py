@@ -13,6 +13,7 @@ from .sources import is_library, package_of
 
 _SCRIPT = ("__main__", "__mp_main__")
 _LEAVES = frozenset({int, float, complex, bool, str, bytes, type(None), CodeType, FrameType})
+_BY_TEXT = {"eval", "exec", "globals", "query"}  # code that may use any global
 Setting = tuple[Any, str, object]  # a module, class or function; an attribute's name; its value
 
 
@@ -40,11 +41,13 @@ class Reach:
             return self._values(each, space, names) if self._is_own(space) else []
         if issubclass(kind, type):
             module = sys.modules.get(str(vars(each).get("__module__")))
-            if not module or not self._is_own(vars(module)):
-                return []
-            plain = [n for n, v in vars(each).items() if n[0] != "_" and not hasattr(v, "__get__")]
-            self._values(each, vars(each), plain if "<locals>" not in each.__qualname__ else [])
-            return [*vars(each).values(), *each.__bases__]
+            members = vars(each)
+            if not module or not self._is_own(vars(module)):  # one made by exec has no module
+                is_loose = members.get("__module__") == "builtins"
+                return [v for v in members.values() if is_loose and type(v) is FunctionType]
+            set_later = [n for n, v in members.items() if _may_be_set(each, n, v)]
+            self._values(each, members, set_later if "<locals>" not in each.__qualname__ else [])
+            return [*members.values(), *each.__bases__]
         if kind is not FunctionType:
             return [kind, *gc.get_referents(each)]
         held = [*cells_of(each).values(), each.__defaults__, each.__kwdefaults__, vars(each)]
@@ -54,8 +57,13 @@ class Reach:
         module = sys.modules.get(each.__module__)
         if module and vars(module) is each.__globals__:
             self._values(module, vars(module), list(globals_of(each)))
-            if (defaults := each.__defaults__) and vars(module).get(each.__name__) is each:
-                self._values(each, {"__defaults__": defaults}, ["__defaults__"])
+            if vars(module).get(each.__name__) is each:
+                own = {n: getattr(each, n) for n in ("__defaults__", "__kwdefaults__")}
+                own = {n: v for n, v in own.items() if v}
+                own |= {n: v for n, v in vars(each).items() if not n.startswith("__")}
+                self._values(each, own, list(own))
+            if module.__name__ not in _SCRIPT and _BY_TEXT.intersection(each.__code__.co_names):
+                held.append(module)
         imported = map(sys.modules.get, names_in(each, "IMPORT_NAME"))
         return [*held, *globals_of(each).values(), *imported]
 
@@ -81,6 +89,14 @@ class Reach:
         for each in loose:
             found.setdefault(each.__qualname__, []).append(_digest(each.__code__))
         return {name: " ".join(digests) for name, digests in found.items()}
+
+
+def _may_be_set(owner: type, name: str, value: object) -> bool:
+    """A class's data, and a method that was not defined in it. Not what abc and enum keep there."""
+    if type(value) is FunctionType:
+        return value.__qualname__ != f"{owner.__qualname__}.{name}" and not name.startswith("_")
+    is_private = name.startswith(("__", "_abc_")) or name[0] == name[-1] == "_"
+    return not is_private and not hasattr(type(value), "__get__")
 
 
 def module_of(function: object) -> str:

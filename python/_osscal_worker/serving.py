@@ -20,6 +20,9 @@ def serve(connection: Any, load: Callable[[], Callable[..., Any]] | None) -> Non
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     else:
         os.setsid()
+        usual = signal.signal(signal.SIGINT, signal.SIG_IGN)  # drops one that came before that
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+        signal.signal(signal.SIGINT, usual)
     multiprocessing.current_process().daemon = False  # the function may have a pool of its own
     multiprocessing.set_start_method(None, force=True)
     from .randomness import Generators  # these import NumPy, which takes long enough for a Ctrl-C
@@ -33,9 +36,10 @@ def serve(connection: Any, load: Callable[[], Callable[..., Any]] | None) -> Non
             connection.send(described(error))
             return
         connection.send(None)
-        imported = 0
+        imported, folder = 0, os.getcwd()
         while request := connection.recv():
             run, mark, arguments = request
+            os.chdir(folder)
             if imported != len(sys.modules):  # a call may import a module that has a generator
                 generators, imported = Generators(Reach(function).objects), len(sys.modules)
             generators.reseed(seeds, run)

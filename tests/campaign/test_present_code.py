@@ -80,6 +80,32 @@ def test_a_worker_gets_what_was_set_since_the_import(folder):
     assert values(model.f, jobs=2) == values("model:f", timeout=60) == [7, 2]
 
 
+def test_and_what_was_set_in_its_classes_and_functions(folder):
+    Path("model.py").write_text(
+        "C = 1\n"
+        "class Body:\n"
+        "    _g = 1\n"
+        "    def drag(self): return 1\n"
+        "def f(a, b): return Body._g * Body().drag(), f.scale * eval('C')\n"
+        "f.scale = 1\n"
+    )
+    sys.path.insert(0, str(folder))
+    model = importlib.import_module("model")
+    model.Body._g, model.Body.drag, model.f.scale, model.C = 2, lambda self: 3, 5, 7
+    assert values(model.f, timeout=60) == [6, 35]
+
+
+@needs_fork
+def test_a_scripts_names_that_only_eval_finds_and_a_change_of_folder():
+    script = (
+        f"import os, osscal\nstudy = osscal.Study(field={FIELD}, **{SETTINGS})\n"
+        "G = 3\nos.mkdir('case')\n"
+        "def f(a, b):\n    os.chdir('case')\n    return eval('G'), a\n"
+        "print(osscal.simulate(study, osscal.design(study, runs=2), f, jobs=2).y.sum())"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "18.0\n"
+
+
 def test_a_worker_that_starts_late_never_runs_edited_code(folder):
     Path("model.py").write_text(
         "import os, pathlib\n"

@@ -64,7 +64,9 @@ def test_an_outages_runs_are_made_again(away, batch):
     assert Path("runs.csv").read_bytes() == Path("whole.csv").read_bytes()
 
 
-def test_side_by_side_too():
+def test_side_by_side_too(monkeypatch):
+    monkeypatch.setattr(triage, "PAUSE_SECONDS", (300, 300))
+
     def licensed(x, a, b):
         with open("calls", "ab") as file:
             file.write(b".")
@@ -74,6 +76,18 @@ def test_side_by_side_too():
 
     with pytest.warns(osscal.CalibrationWarning, match="no licence.*campaign_paused"):
         assert not osscal.simulate(STUDY, DESIGN, licensed, jobs=2).failure.any()
+
+
+def test_an_outage_whose_message_names_the_site():
+    study = osscal.Study(field=FIELD | {"site": ["north", "east", "west"]}, **SETTINGS)
+    away = Away(range(15, 30))
+
+    def named(site, x, a, b):
+        away.error = ConnectionError(f"job {site}: no licence")
+        return away(x, a, b)
+
+    design = osscal.design(study, runs=20).sort_values("a")
+    assert not osscal.simulate(study, design, named).failure.any()
 
 
 def test_a_long_outage_stops_the_campaign_unless_that_would_lose_its_runs():

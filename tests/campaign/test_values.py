@@ -114,7 +114,8 @@ def test_two_keys_that_are_one_number_are_refused_by_name():
         study({"well": ["1.1", "1.10"], "x": [1, 2], "y": [1, 2]}, site="well", inputs=["x"])
 
 
-DEPTHS = {7: 2, 10: 1}
+DEPTHS, ON = {7: 2, 10: 1}, "True"
+OFFSETS = pd.DataFrame({"well": [7, 10], "offset": [2, 1]})
 
 
 def halves(fins, k):
@@ -136,12 +137,25 @@ def annotated(fan: str, k):
         lambda well, k: 1 + well % 2,
         lambda fins, k: 2 if f"{fins}".split(".")[1] and fins == 3 else 1,
         lambda fins, k: np.array([5 - len(range(fins))]),
+        lambda fan, k: 2 if fan == ON else 1,
+        lambda well, k: OFFSETS.offset[OFFSETS.well.isin([well])].sum(),
+        lambda well, k: {"mesh_7": 2, "mesh_10": 1}[f"mesh_{well}"] if well == 7 else 1,
+        lambda fins, k: 2 if np.reciprocal(fins) > 0.3 else 1,
+        lambda fins, k: 2 if np.diag([fins]).dtype.kind == "f" and fins == 3 else 1,
         halves,
         annotated,
     ],
 )
 def test_a_function_written_for_other_forms_keeps_working(simulator):
     assert outputs(simulator) == ([2, 1], [])
+
+
+def test_other_constants_do_not_bring_the_former_values_back():
+    def fresh(well, fan, k):
+        options = {"verbose": "true", "shape": (2, 2)}
+        return len(options) if str(well)[0] * 2 == "00" and fan is True else 1
+
+    assert outputs(fresh) == ([2, 1], [])
 
 
 def test_a_deck_gets_the_tables_values():
@@ -181,6 +195,14 @@ def test_with_a_real_fortran_reader():
         plan = {"field": {"power": VALUES, "y": range(5)}, "inputs": ["power"]}
         found, _ = outputs(None, deck(f"{{power{form}}}\n{{k}}", "", plan, command=["./reader"]))
         np.testing.assert_allclose(found, VALUES, rtol=1e-3)
+
+    source = "open(1, file='case.inp')\nread(1, '(I5/F10.3)') n, x\nprint *, n * x\nend\n"
+    Path("reader.f90").write_text(source)
+    subprocess.run(["gfortran", "reader.f90", "-o", "reader"], check=True)
+    Path("field.csv").write_text(TABLE.replace("62.5", "60"))  # both columns are whole
+    for form in ("", ":10g"):
+        plan = deck(f"{{fins}}\n{{power{form}}}\n{{k}}", "", command=["./reader"])
+        assert outputs(None, plan) == ([150, 240], [])
 
 
 def test_a_solver_written_for_other_forms_keeps_working():

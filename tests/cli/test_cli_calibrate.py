@@ -25,7 +25,7 @@ def test_calibrate_writes_what_python_gives(study_file, tmp_path, capsys):
     result = osscal.calibrate(osscal.Study.from_toml(study_file), seed=3, draws=800, starts=4)
     draws = pd.read_csv(out / "draws.csv")
     assert list(draws) == ["chain", "draw", "a", "b", "lp"]
-    pd.testing.assert_frame_equal(draws, result.draws, rtol=1e-13)
+    synthetic.assert_written(draws, result.draws, rtol=1e-13)
     summary = json.loads((out / "summary.json").read_text())
     assert summary["parameters"] == result.summary().to_dict("index")
     assert set(summary["parameters"]["a"]) == {"mean", "sd", "q05", "q95", "map", "ess", "rhat"}

@@ -38,11 +38,11 @@ def kept_fits(folder):
 def test_predict_writes_what_python_gives_and_keeps_its_fits(saved, folder, capsys):
     assert run("predict . --out p.csv") == 0
     result, fits = osscal.load(saved), kept_fits(folder)
-    pd.testing.assert_frame_equal(pd.read_csv("p.csv"), result.predict())
+    synthetic.assert_written(pd.read_csv("p.csv"), result.predict())
     assert f"{result.predict()['mean'][0]:.5g}" in capsys.readouterr().out
     assert run("predict calibration.npz --out p.csv --no-bias --noise --basis --level 0.5") == 0
     expected = result.predict(bias=False, noise=True, basis=True, level=0.5)
-    pd.testing.assert_frame_equal(pd.read_csv("p.csv"), expected)
+    synthetic.assert_written(pd.read_csv("p.csv"), expected)
     assert fits
     assert kept_fits(folder) == fits
 
@@ -81,7 +81,7 @@ def test_check(saved, capsys):
     assert run("check . --runs second.csv --out checks.csv") == 0
     assert "test_rmse" in capsys.readouterr().out
     expected = osscal.load(saved).surrogates.check("second.csv")
-    pd.testing.assert_frame_equal(pd.read_csv("checks.csv"), expected)
+    synthetic.assert_written(pd.read_csv("checks.csv"), expected)
 
 
 @pytest.mark.parametrize(

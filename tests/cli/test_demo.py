@@ -44,7 +44,7 @@ def test_demo_goes_on_in_a_folder_of_the_first_release(tmp_path):
     seal.build_study(tmp_path, runs=12)
     study_file, runs = tmp_path / "study.toml", pd.read_csv(tmp_path / "runs.csv")
     untitled = study_file.read_text("utf-8").partition("\n")[2]
-    study_file.write_text(untitled.partition("\n[units]")[0])
+    study_file.write_text(untitled.partition("\n[units]")[0], newline="\n")
     quick = ["--budget", "14", "--draws", "8", "--starts", "1", "--no-loo"]
     assert main(["demo", "--out", str(tmp_path), *quick]) == 0
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "runs.csv")[: len(runs)], runs)

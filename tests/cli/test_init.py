@@ -135,6 +135,8 @@ def test_nothing_is_overwritten(is_link, capsys):
     synthetic.tables()[0].to_csv("field.csv", index=False)
     path = Path("study.toml")
     path.symlink_to("absent.toml") if is_link else path.write_text("mine")
+    if is_link and not path.is_symlink():
+        pytest.skip("Wine makes no links")
     assert main(["init", "field.csv"]) == 1
     assert "study.toml exists" in capsys.readouterr().err
     assert not Path("absent.toml").exists() if is_link else path.read_text() == "mine"

@@ -80,3 +80,9 @@ def chains_of(result):
     draws = result.draws
     names = list(result.study.parameters)
     return draws[names].to_numpy().reshape(draws.chain.nunique(), -1, len(names))
+
+
+def assert_written(read, frame, **options):
+    """NumPy 1 on Windows counts in 32 bits, and pandas reads 64."""
+    widened = frame.astype({name: np.int64 for name in frame.select_dtypes(np.int32)})
+    pd.testing.assert_frame_equal(read, widened, **options)

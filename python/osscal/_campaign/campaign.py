@@ -137,7 +137,7 @@ class Campaign:
         out = self.file.path if self.file else None
         earlier = 0 if self.runs is None else len(self.runs)
         runner = self._stack.enter_context(
-            running(self.table, self.columns, self._options, out, earlier)
+            running(self.table, self._data, self._options, out, earlier)
         )
         return Triage(runner, self._warn, can_resume=out is not None)
 

@@ -59,9 +59,10 @@ def _printable(text: str) -> str:
     return "".join(each if each.isprintable() else " " for each in text)
 
 
-def kind_of(reason: str) -> str:
-    """Without what differs from one run to the next: the folder, and words with a digit in them."""
-    return re.sub(r"\S*\d\S*", "#", reason.partition(_KEPT)[0])
+def kind_of(reason: str, texts: Iterable[str]) -> str:
+    """Without what differs between runs: the folder, the run's `texts`, and words with a digit."""
+    own = "".join(rf"|(?<![^\W_]){re.escape(text)}(?![^\W_])" for text in texts)
+    return re.sub(rf"\S*\d\S*{own}", "#", reason.partition(_KEPT)[0])
 
 
 def commonest(reasons: Iterable[str]) -> str:

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from .._study.data import StudyData
 from .._study.simulator import SimulatorTable
 from .._support import InputError, Ints
 from .._support.arguments import positive_number, whole_number
@@ -119,7 +120,7 @@ class Runner:
 
 @contextmanager
 def running(
-    table: SimulatorTable, columns: Columns, options: RunOptions, out: Path | None, earlier: int
+    table: SimulatorTable, data: StudyData, options: RunOptions, out: Path | None, earlier: int
 ) -> Iterator[Runner]:
     """The simulator is checked first. When the block ends, so does all that it started.
 
@@ -138,13 +139,11 @@ def running(
         work = None
         if table.command:
             is_remote = pool is not None
-            simulator = checked_command(table, columns, is_remote or jobs > 1, is_remote)
+            simulator = checked_command(table, Columns.of(data), is_remote or jobs > 1, is_remote)
             if simulator.deck:
                 work = stack.enter_context(work_folder(out, simulator.deck.files))
         else:
-            simulator = stack.enter_context(
-                checked_function(table, columns, jobs > 1, pool, earlier)
-            )
+            simulator = stack.enter_context(checked_function(table, data, jobs > 1, pool, earlier))
         if jobs > 1:
             # Each thread only waits for a process. It stops that once the campaign is no longer
             # under way, so the pool is closed after that, and before the folders.

@@ -41,6 +41,7 @@ class _Made(NamedTuple):
     latest: int  # the order of the last that had been sent when it came back
     rows: Ints
     outcome: Outcome
+    kind: str = ""  # of its reason, once it is one run that is held
 
 
 def _check_output() -> None:
@@ -51,6 +52,10 @@ def _check_output() -> None:
         (watch := select.poll()).register(1, select.POLLERR)
         if watch.poll(0):
             raise BrokenPipeError(errno.EPIPE, "the simulator prints to a closed pipe")
+
+
+def _kind(reason: str, values: Batch, row: int) -> str:
+    return kind_of(reason, [own[row] for own in values.values() if isinstance(own[row], str)])
 
 
 def _joined(parts: list[tuple[Ints, Outcome]]) -> tuple[Ints, Outcome]:
@@ -143,7 +148,13 @@ class Triage:
 
     @staticmethod
     def _works(runner: Runner, values: Batch, rows: Ints = _FIRST) -> bool:
-        return not all(runner.once(values, rows).reasons)
+        return any(not runner.once(values, np.array([row])).reasons[0] for row in rows)
+
+    @property
+    def _may_be_its_key(self) -> bool:
+        """A simulator written for 8 in place of 08 still works at site 10."""
+        written = self.runner.simulator.columns.written
+        return self._may_respell and any(each.form in ("key", "whole key") for each in written)
 
     def _respelled(self, values: Batch, trial: Ints) -> Runner | None:
         """A simulator may be written for another form of some values, such as 7 for 7.0."""
@@ -170,10 +181,10 @@ class Triage:
             self._in_a_row = 0 if is_alive[i] else self._in_a_row + 1
             if not is_alive[i]:
                 reason = made.outcome.reasons[i]
-                self._held.append(
-                    made._replace(rows=made.rows[[i]], outcome=made.outcome.part([i]))
-                )
-                self._is_doubted |= self._in_a_row >= self._bursts.get(kind_of(reason), BURST)
+                kind, own = _kind(reason, values, made.rows[i]), made.outcome.part([i])
+                self._held.append(made._replace(rows=made.rows[[i]], outcome=own, kind=kind))
+                self._is_doubted |= self._in_a_row >= self._bursts.get(kind, BURST)
+                self._is_doubted |= self._may_be_its_key
                 self._is_doubted |= bool(_FULL_DISK.search(reason))
             elif self._held and self._held[0].latest <= made.order and not self._is_doubted:
                 released += self._released(made.order)
@@ -183,7 +194,7 @@ class Triage:
         own = [each for each in self._held if each.latest <= order]
         self._held = self._held[len(own) :]
         for each in own:
-            self._bursts.setdefault(kind_of(each.outcome.reasons[0]), BURST)
+            self._bursts.setdefault(each.kind, BURST)
         return [(each.rows, each.outcome) for each in own]
 
     def _are_their_own(self, values: Batch) -> Generator[tuple[Ints, Outcome], None, bool]:
@@ -191,7 +202,10 @@ class Triage:
         reasons = [each.outcome.reasons[0] for each in self._held]
         for reason in filter(_FULL_DISK.search, reasons):
             raise Halted(f"a disk is full ({reason}); make room, and start again")
-        kinds = list(map(kind_of, reasons))
+        kinds = [each.kind for each in self._held]
+        if self._may_be_its_key and (runner := self._respelled(values, self._held[0].rows)):
+            self.runner = runner
+            return False
         if not self._is_doubted and self._bursts.keys() >= set(kinds):
             return True
         was_away = self._waited(set(kinds))
@@ -225,7 +239,7 @@ class Triage:
         deadline = now + (limit := float(np.clip(now - self._began, *PAUSE_SECONDS)))
         while self._control:
             (reason,) = self.runner.once(self._control, _FIRST).reasons
-            if kind_of(reason) not in kinds:
+            if _kind(reason, self._control, 0) not in kinds:
                 break
             if not has_waited:
                 message = (

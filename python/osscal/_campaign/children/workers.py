@@ -7,10 +7,14 @@ not used: that cannot stop one call, and a crash breaks all of it.
 import multiprocessing
 import os
 import pickle
+import re
+import signal
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from importlib import import_module
 from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
@@ -28,6 +32,11 @@ from .processes import STARTING, Terms, how_it_ended, thread_limits
 
 WORKER = "worker"  # stands for the run in a worker's own label
 _SECONDS_TO_LEAVE = 2  # for a worker's own clean-up, such as giving back a licence
+# A function may find the script's names by text, as eval and pickle do, and no copy has those. From
+# the first sign of that, workers are forked.
+_LEFT_BEHIND = re.compile(
+    "(Name|UndefinedVariable|Pickling)Error|BrokenProcessPool|AttributeError: Can't|.*__main__"
+)
 
 
 class _Worker:
@@ -35,7 +44,7 @@ class _Worker:
         """With a function to be `inherited`, it is forked."""
         from loky.backend import get_context
 
-        self._stack = ExitStack()
+        self._stack, self.has_a_copy = ExitStack(), False
         self._guard = self._stack.enter_context(guarded(label))
         self._connection, other = multiprocessing.Pipe()
         self._stack.enter_context(self._connection)
@@ -86,6 +95,10 @@ def _start(process: Any) -> None:
         with STARTING:
             was_daemon, own.daemon = own.daemon, False  # a daemon, as Dask's are, may start none
             try:
+                if sys.platform != "win32":  # so a worker is deaf to Ctrl-C as it starts
+                    for tracker in ("loky.backend", "multiprocessing"):  # starting one undoes it
+                        import_module(f"{tracker}.resource_tracker").ensure_running()
+                    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
                 process.start()
             except Exception as error:
                 errors.append(error)
@@ -145,6 +158,7 @@ class Crew:
             worker.stop()
             raise
         if cause is None:
+            worker.has_a_copy = isinstance(source, Copied)
             return worker
         worker.stop()
         if not isinstance(source, Copied):  # as when its import needs a licence: it may pass
@@ -154,7 +168,8 @@ class Crew:
 
     def call(self, run: int, arguments: dict[str, Any], terms: Terms) -> object:
         try:
-            worker = self._idle.pop()
+            while (worker := self._idle.pop()).has_a_copy and self._source is None:
+                worker.stop()
         except IndexError:
             worker = self._started(arguments, terms)
         is_sound = False
@@ -171,9 +186,12 @@ class Crew:
                 else:
                     worker.stop()
                     guard.stop()
-        if isinstance(reply, str):
-            raise RunFailure(reply)
-        return pickle.loads(reply)
+        if isinstance(reply, bytes):
+            return pickle.loads(reply)
+        if worker.has_a_copy and hasattr(os, "fork") and _LEFT_BEHIND.match(reply):
+            self._source = None
+            return self.call(run, arguments, terms)
+        raise RunFailure(reply)
 
     def close(self) -> None:
         self._is_closed = True

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import combinations
 from pathlib import Path, PurePath
 from typing import IO, Any, Self
 
@@ -28,13 +29,21 @@ from ..outcomes import Batch, Halted, RunFailure, judged, output_rows
 from .decks import Deck
 from .folders import run_folder
 from .printed import by_patterns, check_ending, last_line, on_last_line
-from .programs import is_batch_file, is_beside, refuse_for_cmd, refuse_unusable, startable
+from .programs import (
+    is_batch_file,
+    is_beside,
+    is_fortran,
+    refuse_for_cmd,
+    refuse_unusable,
+    startable,
+)
 from .templates import Blank, Template
 from .values import for_function, other_choices
 
 _SCRIPTS = (".py", ".sh", ".bash", ".r", ".jl", ".m", ".pl", ".rb", ".js", ".jar", ".tcl", ".ps1")
 _POINTS = "."  # stands among the former columns for real numbers written without a point
 _LARGEST_SCRIPT = 1 << 20
+_MOST_TO_COMBINE = 4  # columns, whose every subset may cost a failed run
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,7 @@ class Command:
     columns: Columns
     side_by_side: bool  # there is already a run on each core
     former: frozenset[str]  # see `values`
+    as_real: frozenset[str]  # columns of whole numbers that are written as real ones
 
     @property
     def timeout(self) -> float | None:
@@ -79,7 +89,7 @@ class Command:
     def _real(self, values: Batch) -> set[str] | None:
         whole = {each.name for each in self.columns.written if each.form == "whole"}
         real = {name for name, column in values.items() if column.dtype.kind == "f"} - whole
-        return None if _POINTS in self.former else real
+        return None if _POINTS in self.former else real | self.as_real
 
     def _given(self, name: str, column: NDArray[Any]) -> list[Any]:
         for each in (each for each in self.columns.written if each.name == name):
@@ -100,8 +110,13 @@ class Command:
             "another of them with a Fortran format such as F10.3, that becomes 0.05. Give each "
             "blank a format: {name:5d} for a whole number, and {name:10.3f} for a real one.",
         )
+        names = sorted(self.as_real)
+        for count in reversed(range(len(names) if len(names) <= _MOST_TO_COMBINE else 1)):
+            for fewer in combinations(names, count):
+                yield replace(self, as_real=frozenset(fewer)), None
         for former in other_choices(self.former, points, texts):
-            yield replace(self, former=former), notice if _POINTS in former else None
+            other = replace(self, former=former, as_real=frozenset())
+            yield other, notice if _POINTS in former else None
 
     def reviewed(self, values: Batch, parameters: Sequence[Parameter]) -> list[Notice]:
         """Before any of these runs is made. A value that cannot be written is no failed run."""
@@ -211,11 +226,16 @@ class Command:
 def _expects_true(table: SimulatorTable) -> bool:
     """Whether a script compares with the text True, which it used to get for TRUE and true."""
     scripts = [word for word in table.command if "True" in word]
-    for path in (Path(table.home, each) for each in (*table.command, *table.files)):
+    for path in (
+        Path(table.home, each)
+        for each in (*table.command, *table.files, *dict(table.templates).values())
+    ):
         with suppress(OSError, ValueError):
             if path.is_file() and path.stat().st_size < _LARGEST_SCRIPT:
                 scripts.append(path.read_text(encoding="latin-1"))
-    comparison = re.compile(r"""["'](True|False)["']|[ (]==? (True|False) \]""")
+    comparison = re.compile(
+        r"""["'](True|False)["']|[ (]==? (True|False) \]|(^|in)\s*(True|False)\)""", re.M
+    )
     return any(map(comparison.search, scripts))
 
 
@@ -270,7 +290,13 @@ def checked_command(
     deck = Deck.of(table, columns.design, is_remote) if table.has_folder else None
     booleans = {each.name for each in columns.written if each.form == "boolean"}
     former = frozenset(booleans if booleans and _expects_true(table) else ())
-    command = Command(arguments, deck, table, columns, side_by_side, former)
+    # Fortran fails on 3.0 for an integer, and may misread 3 for a real without a sign.
+    as_real = {each.name for each in columns.written if each.form == "whole"}
+    if deck and as_real and any(is_fortran(word, table.home) for word in table.command):
+        as_real &= {name for each in deck.templates for name in each.text.names_with_room()}
+    else:
+        as_real = set()
+    command = Command(arguments, deck, table, columns, side_by_side, former, frozenset(as_real))
     used = {blank.name for blank in command.blanks}
     for name in columns.parameters + columns.fixed:
         if name not in used and table.templates:  # where {run} is more likely a title than a key

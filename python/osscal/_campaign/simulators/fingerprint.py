@@ -7,6 +7,7 @@ import json
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from _osscal_worker.reach import Reach, cells_of, globals_of, names_in
@@ -17,6 +18,7 @@ from ..._support.atomic import replacing
 from .hosts import files_of
 
 _WHOLE = ""  # the name of the first part, which is all that release 0.2.0 recorded
+_CLOCKS = {"time", "perf_counter", "monotonic"}  # a float beside these may be a starting time
 _LITTER = {"__pycache__", ".git", ".DS_Store", "Thumbs.db"}
 
 
@@ -86,7 +88,10 @@ def _parts(table: SimulatorTable) -> Iterator[tuple[str, str]]:
         yield from ((f"{name}\n{version}", own) for name, own in reach.definitions().items())
         # A float is a setting of the model. Other values may be counters, or say where to stop.
         stored = {n for f in reach.functions for n in names_in(f, "STORE_GLOBAL", "STORE_DEREF")}
-        for function in reach.functions:
+        for each in (each for each in reach.objects if type(each) is partial):
+            given = (*enumerate(each.args), *each.keywords.items())
+            yield from ((f"{n}\nof partial", repr(v)) for n, v in given if type(v) in (int, float))
+        for function in (f for f in reach.functions if _CLOCKS.isdisjoint(f.__code__.co_names)):
             for name, value in (globals_of(function) | cells_of(function)).items():
                 if isinstance(value, float) and name not in stored:
                     yield f"{name}\nin {function.__qualname__}", repr(float(value))

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
-from ..._study.data import Form
+from ..._study.data import Form, StudyData
 from ..._study.priors import Parameter
 from ..._study.simulator import SimulatorTable
+from ..._study.written import forms_of
 from ..._support import Floats, InputError, Notice
 from ..._support.wording import loose, suggestion
 from ..children.origin import Origin
@@ -64,18 +65,20 @@ class Function:
 @contextmanager
 def checked_function(
     table: SimulatorTable,
-    columns: Columns,
+    data: StudyData,
     side_by_side: bool,
     executor: Executor | None,
     earlier: int,
 ) -> Iterator[Function]:
     """`side_by_side` is for calls from several threads of this process."""
+    columns = Columns.of(data)
     with at_home(table, side_by_side, executor, earlier) as (code, host):
         arguments, annotations = columns.inputs + columns.parameters + columns.fixed, {}
         if (declared := _declared(host.function)) is not None:
             arguments = _arguments(declared, columns)
             annotations = {each.name: each.annotation for each in declared}
-        former = frozenset(formerly_taken(columns, host.reach, annotations, table.vectorized))
+        written = (each for each in forms_of(data) if each.name in arguments)
+        former = frozenset(formerly_taken(written, host.reach, annotations, table.vectorized))
         yield Function(code, arguments, columns, table.vectorized, table.timeout, former)
 
 

@@ -1,8 +1,10 @@
 """Finds a command's program, and starts it as each system needs."""
 
+import mmap
 import os
 import re
 import shutil
+from contextlib import suppress
 from functools import lru_cache
 
 from ..._support import InputError
@@ -10,6 +12,8 @@ from .templates import Blank
 
 # cmd.exe acts on these even within quotes, or a launcher does once it has taken the quotes off.
 _FOR_CMD = re.compile(r'["%!^&|<>()\x00-\x1f]')
+# GNU's, Intel's, LLVM's, and the message that Intel's has when it is linked in
+_FORTRAN_INPUT = (b"_gfortran_st_read", b"for_read_seq_fmt", b"_FortranAioInput", b"forrtl")
 
 
 def _found(program: str, folder: str | None) -> str | None:
@@ -22,6 +26,17 @@ def _found(program: str, folder: str | None) -> str | None:
 
 def is_beside(program: str, home: str) -> bool:
     return _found(os.path.join(".", program), home) is not None
+
+
+def is_fortran(program: str, home: str) -> bool:
+    """Whether it calls the formatted input of a Fortran compiler's library."""
+    with (
+        suppress(OSError, ValueError),
+        open(_found(program, home) or "", "rb") as file,
+        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content,
+    ):
+        return any(content.find(name) >= 0 for name in _FORTRAN_INPUT)
+    return False
 
 
 @lru_cache(maxsize=64)

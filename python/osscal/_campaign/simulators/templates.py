@@ -151,6 +151,16 @@ class Template:
     def blanks(self) -> list[Blank]:
         return [part for part in self.parts if isinstance(part, Blank)]
 
+    def names_with_room(self) -> set[str]:
+        """Of the blanks that are read, those whose number can grow without moving another."""
+        room: dict[str, bool] = {}
+        for i, part in enumerate(self.parts):
+            if isinstance(part, Blank) and part.is_read and not part.format.endswith("d"):
+                after = f"{self.parts[i + 1]}" + "\n" * (i + 2 == len(self.parts))
+                is_last = re.match(r"[ \t]*[,\r\n]", after)
+                room[part.name] = room.get(part.name, True) and bool(part.format or is_last)
+        return {name for name in room if room[name]}
+
     def filled(self, values: Mapping[str, object], real: Collection[str] | None = None) -> str:
         texts = (p if isinstance(p, str) else p.spelled(values[p.name], real) for p in self.parts)
         return "".join(texts)

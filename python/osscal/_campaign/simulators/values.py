@@ -6,21 +6,25 @@ first runs is tried with the other forms.
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from _osscal_worker.reach import Reach, nested
+from _osscal_worker.reach import Reach, cells_of, globals_of, nested
 
-from ..._study.data import Form
-from ..columns import Columns, cells
+from ..._study.data import Form, Written, site_labels
+from ..columns import cells
 
-# Given a whole number, these make an array of integers, which cuts off what is put in it.
-_ARRAY_MAKERS = {"array", "asarray", "atleast_1d", "full", "repeat", "tile", "power", "Series"}
-_ARRAY_MAKERS |= {f"{name}_like" for name in ("zeros", "ones", "empty", "full")}
+# Given a whole number, NumPy makes an array of integers, which cuts off what is put in it. Its
+# ufuncs and these make none that matters.
+_HARMLESS = {"where", "interp", "clip", "sum", "mean", "min", "max", "random", "round", "linspace"}
+_HARMLESS |= {"isclose", "allclose", "any", "all", "errstate", "float64", "dtype", "size", "shape"}
+_HARMLESS |= {*dir(list), *dir(str)}  # far more often those than NumPy's
+_INTEGER_UFUNCS = {"power", "pow", "reciprocal"}
+_LARGEST_TABLE = 100_000  # of keys
 
 
 def for_function(form: Form, column: NDArray[Any], is_former: bool) -> NDArray[Any]:
@@ -40,38 +44,56 @@ def for_function(form: Form, column: NDArray[Any], is_former: bool) -> NDArray[A
 
 
 def formerly_taken(
-    columns: Columns, reach: Reach, annotations: Mapping[str, object], vectorized: bool
+    written: Iterable[Written], reach: Reach, annotations: Mapping[str, object], vectorized: bool
 ) -> Iterator[str]:
     """The columns for which a function seems to expect the former values."""
-    codes = [code for function in reach.functions for code in nested(function.__code__)]
-    mentioned = [each for code in codes for each in code.co_consts]
-    groups = [
-        each
-        for each in (*mentioned, *reach.objects)
-        if type(each) in (dict, tuple, set, frozenset, list)
-    ]
-    listed = [member for group in groups for member in group]
-    texts = [each for each in (*mentioned, *listed) if type(each) is str]
-    keys = [key for group in groups if type(group) is dict for key in group]
-    keys += [key for group in mentioned if type(group) in (tuple, frozenset) for key in group]
-    makes_arrays = any(_ARRAY_MAKERS.intersection(code.co_names) for code in codes)
-    suits: dict[Form, bool] = {
-        "whole": vectorized or makes_arrays or not codes,
-        "boolean": any(text.lower() in ("true", "false") for text in texts),
-        "whole key": any(type(key) is int for key in keys)
-        and not any(re.fullmatch(r"0\d+", text) for text in texts),
-        "date": any(re.match(r"\d{4}-\d\d", text) for text in texts),
-        "key": False,
-    }
-    for each in columns.written:
+    names = {n for f in reach.functions for code in nested(f.__code__) for n in code.co_names}
+    for each in written:
         annotation = annotations.get(each.name)
         named = str(getattr(annotation, "__name__", annotation)).rpartition(".")[2]
-        was = {"whole": "float", "whole key": "int", "key": ""}.get(each.form, "str")
+        if each.form == "real":
+            continue
         if named in ("int", "float", "str", "bool", "date", "datetime", "Timestamp"):
-            is_former = named == was
+            is_former = named == {"whole": "float", "whole key": "int", "key": ""}.get(
+                each.form, "str"
+            )
+        elif each.form == "whole":
+            is_former = vectorized or not reach.functions or any(map(_makes_arrays, names))
+        elif each.form == "boolean":
+            folded = {"true", "false", "TRUE", "FALSE"} if names & {"lower", "upper"} else set()
+            is_former = not _mentioned(reach).isdisjoint({"True", "False", *folded})
+        elif each.form in ("date", "timestamp"):
+            is_former = any(re.match(r"\d{4}-\d\d", str(text)) for text in _mentioned(reach))
         else:
-            is_former = suits["date" if each.form == "timestamp" else each.form]
+            found, spelled = _mentioned(reach, with_arrays=True), dict(each.spellings)
+            is_former = found.isdisjoint(spelled.values()) and all(
+                not found.isdisjoint([key, *site_labels([key])]) for key in spelled
+            )
         yield from [each.name] * is_former
+
+
+def _makes_arrays(name: str) -> bool:
+    found = vars(np).get(name)
+    is_maker = callable(found) and not isinstance(found, np.ufunc) and name not in _HARMLESS
+    return is_maker or name in (*_INTEGER_UFUNCS, "Series", "r_", "c_")
+
+
+def _mentioned(reach: Reach, with_arrays: bool = False) -> set[object]:
+    """The texts in a function's code and data, and the whole numbers in its tables."""
+    loose = [c for f in reach.functions for code in nested(f.__code__) for c in code.co_consts]
+    loose += [v for f in reach.functions for v in (globals_of(f) | cells_of(f)).values()]
+    loose += [value for _, _, value in reach.settings]
+    found: set[object] = {each for each in loose if type(each) is str}
+    for each in (*loose, *reach.objects):
+        members: Iterable[object] = ()
+        if type(each) is dict:
+            members = [*each, *(value for value in each.values() if type(value) is str)]
+        elif type(each) in (tuple, list, set, frozenset):
+            members = each
+        elif with_arrays and type(each) is np.ndarray and each.dtype.kind in "iOU":
+            members = each.ravel()[:_LARGEST_TABLE].tolist()
+        found.update(member for member in members if type(member) in (str, int))
+    return found
 
 
 def other_choices(former: frozenset[str], *groups: set[str]) -> Iterator[frozenset[str]]:
