@@ -14,7 +14,7 @@ from .watchdog import MARK
 
 
 def serve(connection: Any, load: Callable[[], Callable[..., Any]] | None) -> None:
-    """It hears of the function, the seeds and a first run's values, and replies with None or with
+    """It hears of the function and the seeds, and replies with None or with
     why it cannot load them. Then each run gets (pickled value or reason, generators used)."""
     if sys.platform == "win32":  # Ctrl-C is for the campaign, which then stops its workers
         signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -30,7 +30,7 @@ def serve(connection: Any, load: Callable[[], Callable[..., Any]] | None) -> Non
 
     with suppress(EOFError, ConnectionError):
         try:
-            source, seeds, _ = connection.recv()
+            source, seeds = connection.recv()
             function = load() if load else source.load()
         except BaseException as error:
             connection.send(described(error))

@@ -51,18 +51,12 @@ def study_so_far(study: StudySource, own: Path | None, warn: Callable[[Notice], 
     entries = read_study_file(Path(study).expanduser(), inspect.signature(Study).parameters)
     given, kept = entries.get("runs", []), []
     for source in given if isinstance(given, list) else [given]:
-        path, sheet = (
-            (source["file"], source.get("sheet")) if isinstance(source, dict) else (source, None)
-        )
-        found = existing_files(Path(path))
+        entry = source if isinstance(source, dict) else {"file": source}
+        found = existing_files(path := Path(entry["file"]))
         others = [each for each in found if not own or each.resolve() != own.resolve()]
-        if found and others == found:
-            kept.append(source)
-        else:
-            kept += [{"file": each, "sheet": sheet} for each in others]
-        if not found and not (
-            own and (own.resolve() == Path(path).resolve() or own.absolute().match(str(path)))
-        ):
+        if found:
+            kept += [source] if others == found else [entry | {"file": each} for each in others]
+        elif not (own and (own.resolve() == path.resolve() or own.absolute().match(str(path)))):
             warn(Notice("runs_absent", f"The study's runs {path} do not exist, so none is used."))
     entries["runs"] = kept[0] if len(kept) == 1 else kept or None
     return Study(**entries)._with_file("study", Path(study).expanduser())
@@ -101,9 +95,9 @@ class Logbook:
         """Once, though each round may find it again."""
         if notice.code in _LASTING:
             self._lasting.append(notice)
-        gist = notice.code if notice.code in _URGENT else notice.message.partition(" writes ")[0]
-        if gist not in self._told:
-            self._told.add(gist)
+        subject = notice.code, "" if notice.code in _URGENT else notice.message.split()[0]
+        if subject not in self._told or notice.code == "campaign_paused":
+            self._told.add(subject)
             self._tell(notice)
 
     def _check_simulator(self, record: Path) -> None:

@@ -20,7 +20,8 @@ from .._support.executors import as_executor, run_jobs
 from .children.origin import Origin, under_way
 from .columns import Columns
 from .outcomes import Batch, Outcome, attempt
-from .simulators.commands import Command, checked_command, command_table
+from .simulators.command_checks import checked_command, command_table
+from .simulators.commands import Command
 from .simulators.crashes import TURNS, on_trial
 from .simulators.folders import work_folder
 from .simulators.functions import Function, checked_function

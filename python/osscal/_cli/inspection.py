@@ -9,7 +9,7 @@ from .._analysis.effort import likely_seconds, require_memory_for
 from .._campaign.columns import Columns
 from .._campaign.designs.design import opening_size
 from .._campaign.logbook import study_so_far
-from .._campaign.simulators.commands import checked_command
+from .._campaign.simulators.command_checks import checked_command
 from .._emulators.sizes import Sizes
 from .._record.summary import SITE, size_of, warning_lines
 from .._rounds import checked_budget

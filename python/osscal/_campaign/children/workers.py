@@ -143,7 +143,7 @@ class Crew:
             )
         self._source = None
 
-    def _started(self, arguments: dict[str, Any], terms: Terms) -> _Worker:
+    def _started(self, terms: Terms) -> _Worker:
         """The time that it takes to load is no part of a run's."""
         for file, _ in digests(self._digests).items() ^ self._digests.items():
             self._fall_back(f"{file} has been edited since the campaign began")
@@ -151,7 +151,7 @@ class Crew:
         label = f"{terms.label.partition('/')[0]}/{WORKER}"
         worker = _Worker(label, self._environment, None if source else self._function)
         try:
-            cause = worker.asked((source, self._seeds, arguments), replace(terms, timeout=None))
+            cause = worker.asked((source, self._seeds), replace(terms, timeout=None))
         except RunFailure as error:
             cause = str(error)
         except BaseException:
@@ -164,14 +164,14 @@ class Crew:
         if not isinstance(source, Copied):  # as when its import needs a licence: it may pass
             raise RunFailure(f"a worker could not start: {cause}")
         self._fall_back(cause)
-        return self._started(arguments, terms)
+        return self._started(terms)
 
     def call(self, run: int, arguments: dict[str, Any], terms: Terms) -> object:
         try:
             while (worker := self._idle.pop()).has_a_copy and self._source is None:
                 worker.stop()
         except IndexError:
-            worker = self._started(arguments, terms)
+            worker = self._started(terms)
         is_sound = False
         with guarded(terms.label) as guard:
             used = [0, 1, 2]

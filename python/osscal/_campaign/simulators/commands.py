@@ -2,14 +2,13 @@
 
 import difflib
 import os
-import re
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import IO, Any, Self
 
 import numpy as np
@@ -20,8 +19,8 @@ from _osscal_worker.replies import described
 
 from ..._study.priors import Parameter
 from ..._study.simulator import SimulatorTable
-from ..._support import Floats, InputError, Notice, listed
-from ..._support.wording import loose, suggestion
+from ..._support import Floats, Notice, listed
+from ..._support.wording import loose
 from ..children.origin import Origin
 from ..children.processes import Streams, Terms, how_it_ended, run_command, thread_limits
 from ..columns import Columns
@@ -31,18 +30,13 @@ from .folders import run_folder
 from .printed import by_patterns, check_ending, last_line, on_last_line
 from .programs import (
     is_batch_file,
-    is_beside,
-    is_fortran,
     refuse_for_cmd,
-    refuse_unusable,
     startable,
 )
 from .templates import Blank, Template
 from .values import for_function, other_choices
 
-_SCRIPTS = (".py", ".sh", ".bash", ".r", ".jl", ".m", ".pl", ".rb", ".js", ".jar", ".tcl", ".ps1")
 _POINTS = "."  # stands among the former columns for real numbers written without a point
-_LARGEST_SCRIPT = 1 << 20
 _MOST_TO_COMBINE = 4  # columns, whose every subset may cost a failed run
 
 
@@ -221,91 +215,3 @@ class Command:
         if self.table.patterns:
             return output_rows(by_patterns(file, self.table.patterns, source), self.columns, 1)
         return output_rows(on_last_line(file, len(self.columns.outputs), source), self.columns, 1)
-
-
-def _expects_true(table: SimulatorTable) -> bool:
-    """Whether a script compares with the text True, which it used to get for TRUE and true."""
-    scripts = [word for word in table.command if "True" in word]
-    for path in (
-        Path(table.home, each)
-        for each in (*table.command, *table.files, *dict(table.templates).values())
-    ):
-        with suppress(OSError, ValueError):
-            if path.is_file() and path.stat().st_size < _LARGEST_SCRIPT:
-                scripts.append(path.read_text(encoding="latin-1"))
-    comparison = re.compile(
-        r"""["'](True|False)["']|[ (]==? (True|False) \]|(^|in)\s*(True|False)\)""", re.M
-    )
-    return any(map(comparison.search, scripts))
-
-
-def _is_in_run_folder(word: str, table: SimulatorTable) -> bool:
-    path = PurePath(word)
-    is_copied = any(path.parts[:1] == (PurePath(each).name,) for each in table.files)
-    return is_copied or path.as_posix() in (table.read, *dict(table.templates))
-
-
-def _arguments(table: SimulatorTable, columns: Columns) -> Iterator[Template]:
-    """The program, and a script or program among its arguments, are found from `home`.
-
-    No other file is: it might be one that the solver writes, which all runs would then share.
-    """
-    for position, word in enumerate(table.command):
-        template, path = Template.of_argument(word, columns.design), Path(table.home, word)
-        has_folder = bool(os.path.dirname(word))
-        is_code = path.suffix.lower() in _SCRIPTS or (has_folder and os.access(path, os.X_OK))
-        if position == 0:  # Windows users name a program beside the study without ./
-            has_folder = has_folder or (os.name == "nt" and is_beside(word, table.home))
-            is_at_home = has_folder and (table.has_folder or table.home != os.getcwd())
-        else:
-            is_at_home = table.has_folder and os.path.isfile(path) and is_code
-        if is_at_home and not os.path.isabs(word) and not _is_in_run_folder(word, table):
-            template = replace(template, parts=(os.path.join(table.home, ""), *template.parts))
-        yield template
-
-
-def command_table(arguments: Sequence[object]) -> SimulatorTable:
-    """For a command that is given on its own."""
-    if not arguments or not all(isinstance(a, str | os.PathLike | int | float) for a in arguments):
-        raise InputError(f"a command is a list of a program and its arguments, not {arguments!r}")
-    return SimulatorTable(os.getcwd(), command=tuple(map(str, arguments)))
-
-
-def checked_command(
-    table: SimulatorTable, columns: Columns, side_by_side: bool, is_remote: bool
-) -> Command:
-    program, *others = table.command
-    if not others and len(program.split()) > 1 and not os.path.exists(Path(table.home, program)):
-        raise InputError(
-            f"the whole command is one argument, {program!r}; give the program and each of its "
-            "arguments separately, with no quotes around them all"
-        )
-    arguments = tuple(_arguments(table, columns))
-    for name in (each for argument in arguments for each in argument.strangers):
-        if name.isidentifier():
-            raise InputError(
-                f"the command's {{{name}}} is not a column of the design: "
-                f"{suggestion(name, columns.design)} For the text itself, write {{{{{name}}}}}"
-            )
-    deck = Deck.of(table, columns.design, is_remote) if table.has_folder else None
-    booleans = {each.name for each in columns.written if each.form == "boolean"}
-    former = frozenset(booleans if booleans and _expects_true(table) else ())
-    # Fortran fails on 3.0 for an integer, and may misread 3 for a real without a sign.
-    as_real = {each.name for each in columns.written if each.form == "whole"}
-    if deck and as_real and any(is_fortran(word, table.home) for word in table.command):
-        as_real &= {name for each in deck.templates for name in each.text.names_with_room()}
-    else:
-        as_real = set()
-    command = Command(arguments, deck, table, columns, side_by_side, former, frozenset(as_real))
-    used = {blank.name for blank in command.blanks}
-    for name in columns.parameters + columns.fixed:
-        if name not in used and table.templates:  # where {run} is more likely a title than a key
-            near = command.misspelling(name)
-            remedy = f"correct {{{near}}}" if near else f"add {{{name}}} to a template"
-            raise InputError(f"the solver never gets the parameter {name!r}; {remedy}")
-        if name not in used and columns.run not in used:
-            raise InputError(f"the command never gets the parameter {name!r}; add {{{name}}} to it")
-    is_laid_out = os.path.dirname(program) and _is_in_run_folder(program, table)
-    if not (is_remote or is_laid_out or "{" in program):  # a worker may have what is not here
-        refuse_unusable(program, table.home)
-    return command
