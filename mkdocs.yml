@@ -1,5 +1,6 @@
 site_name: osscal
 site_description: Calibrate simulators against physical tests with on-site surrogates
+exclude_docs: "*.py"
 theme:
   name: material
   font: false

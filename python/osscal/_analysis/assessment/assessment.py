@@ -11,13 +11,13 @@ import pandas as pd
 from ..._study.data import StudyData, parameter_names, site_labels
 from ..._study.priors import to_units
 from ..._support import Notice
+from ..._support.registry import judged
 from ..._support.saving import reduced
 from ..rounds import LARGEST_ERROR, LARGEST_MOVE, Round, rounds_frame, rounds_overview
 from . import sentences as words
 from .conflict import LEVEL
 from .findings import Findings
 from .suspects import site_scores
-from .verdict import judged
 
 _SITES_SHOWN = (5, 20)  # of suspects: at least, and at most
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from ..._analysis.assessment.assessment import Assessment
-from ..._analysis.assessment.verdict import judged
 from ..._record.calibration import Calibration
 from ..._record.summary import SITE, formatted_summary, size_of
 from ..._study.priors import Parameter
 from ..._support import Floats, listed
+from ..._support.registry import judged
 from .._canvas import BLUE
 from . import markup
 
