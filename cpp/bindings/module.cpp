@@ -217,31 +217,15 @@ void bind_field(py::module_& m) {
                return schur_inverse(field, hyperparameters, variances, r);
              });
            })
-      .def("discrepancy_likelihood",
-           [](const Field& field, bool known_noise, VectorView phi, VectorView residual,
-              double least_variance, int threads) {
-             require(phi.size() == field.x.cols() + 1 && residual.size() == field.x.rows(),
-                     "expected phi (d + 1,) and residual (F,)");
-             auto found = released(threads, py::none(), [&](const Runtime& r) {
-               std::optional<DiscrepancyLikelihood> result;
-               r.for_each_matrix(1, residual.size(), [&](Index, int, const Runtime& inner) {
-                 Gaussian workspace;
-                 result = discrepancy_likelihood(field, known_noise, phi, residual, least_variance,
-                                                 workspace, inner);
-               });
-               return result;
-             });
-             if (!found) throw std::domain_error("the discrepancy covariance is singular");
-             return py::make_tuple(found->value, found->bias_variance, found->phi_gradient,
-                                   found->residual_gradient);
-           })
       .def("slopes",
            [](const Field& field, MatrixView hyperparameters, MatrixView residuals,
-              MatrixView variances, int threads) {
+              MatrixView variances, double least_scale, int threads) {
              check_batch(field, hyperparameters, residuals, variances);
-             return released(threads, py::none(), [&](const Runtime& r) {
-               return schur_slopes(field, hyperparameters, residuals, variances, r);
+             Slopes s = released(threads, py::none(), [&](const Runtime& r) {
+               return schur_slopes(field, hyperparameters, residuals, variances, least_scale, r);
              });
+             return py::make_tuple(std::move(s.log_likelihood), std::move(s.hyperparameters),
+                                   std::move(s.residuals), std::move(s.scale));
            })
       .def("log_likelihood",
            [](const Field& field, MatrixView hyperparameters, MatrixView residuals,

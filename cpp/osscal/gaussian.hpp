@@ -1,4 +1,4 @@
-// The terms of log N(y; 0, scale·A) with A = R(θ) + diag(g), shared by surrogates and discrepancy.
+// The terms of log N(y; 0, scale·A) with A = R(θ) + diag(g), as the surrogates need them.
 #pragma once
 
 #include "osscal/cholesky.hpp"

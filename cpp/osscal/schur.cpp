@@ -175,50 +175,64 @@ Matrix schur_inverse(const Field& field, const MatrixView& hyperparameters,
   return result;
 }
 
-// With w = C⁻¹r and A = (wwᵀ − C⁻¹)/2, a part D of C has the slope Σ A∘D in its own logarithm, and
-// the slopes of all the parts sum to (wᵀr − F)/2.
-Matrix schur_slopes(const Field& field, const MatrixView& hyperparameters,
-                    const MatrixView& residuals, const MatrixView& variances,
+// The slopes of all the parts of C sum to (wᵀr − F)/2, which gives that of the bias at no cost.
+// Below, C and w are those before scaling by s, so A = (wwᵀ/s − C⁻¹)/2.
+Slopes schur_slopes(const Field& field, const MatrixView& hyperparameters,
+                    const MatrixView& residuals, const MatrixView& variances, double least_scale,
                     const Runtime& runtime) {
   const Complement complement(field, hyperparameters, variances, runtime);
-  const Index sites = complement.sites(), d = field.x.cols();
-  Matrix result = Matrix::Constant(residuals.rows(), d + 3, kUndefined);
+  const Index batch = residuals.rows(), sites = complement.sites(), d = field.x.cols();
+  const auto count = static_cast<double>(sites);
+  Slopes result{Vector::Constant(batch, kUndefined), Matrix::Constant(batch, d + 2, kUndefined),
+                Matrix::Constant(batch, sites, kUndefined), Vector::Constant(batch, kUndefined)};
   std::vector<Complement::Space> spaces(runtime.threads());
-  runtime.for_each_matrix(residuals.rows(), sites, [&](Index b, int worker, const Runtime& inner) {
+  runtime.for_each_matrix(batch, sites, [&](Index b, int worker, const Runtime& inner) {
     Complement::Space& space = spaces[worker];
-    Vector w = pad(residuals.row(b)), own(sites);  // the diagonal of A
-    double of_errors = 0.0;
-    if (complement.is_diagonal(b)) {
-      const Eigen::ArrayXd variance = complement.diagonal(b);
-      own = 0.5 * ((w.head(sites).array() / variance).square() - variance.inverse());
-      result.row(b).setZero();
-      result(b, 0) = complement.diagonal_log_density(b, residuals.row(b));
-    } else if (complement.factor(b, space, inner)) {
+    const bool is_diagonal = complement.is_diagonal(b);
+    const double noise = complement.noise_variance(b);
+    Vector w = pad(residuals.row(b)), precision(sites);  // the diagonal of C⁻¹
+    Panels& inverse = space.cholesky.matrix();
+    double quadratic, log_determinant;
+    if (is_diagonal) {
+      precision = complement.diagonal(b).cwiseInverse();
+      w.head(sites).array() *= precision.array();
+      quadratic = w.head(sites).dot(residuals.row(b));
+      log_determinant = -precision.array().log().sum();
+    } else {
+      if (!complement.factor(b, space, inner)) return;
       space.cholesky.forward(w);
-      const double quadratic = w.squaredNorm();
-      result(b, 0) = complement.log_density(b, quadratic, space.cholesky.log_determinant());
+      quadratic = w.squaredNorm();
+      log_determinant = space.cholesky.log_determinant();
       space.cholesky.backward(w);
-      Panels& inverse = space.cholesky.matrix();
       space.cholesky.invert(space.scratch, inner);
       multiply_by_transpose(space.scratch, inverse, inner);
-      for (Index i = 0; i < sites; ++i) {
-        own[i] = 0.5 * (w[i] * w[i] - inverse(i, i));
-        const double* errors = complement.errors(b, i);
-        of_errors += own[i] * errors[i];
-        for (Index j = 0; j < i && complement.is_dense(); ++j) {
-          of_errors += (w[i] * w[j] - inverse(i, j)) * errors[j];
-        }
-      }
-      space.x.assign(field.x, complement.theta(b), field.kernel);
-      result.row(b).segment(1, d) =
-          complement.bias_variance(b) * lengthscale_gradient(space.x, w, 1.0, inverse, inner);
-      result(b, d + 1) = 0.5 * (quadratic - static_cast<double>(sites)) - of_errors -
-                         complement.noise_variance(b) * own.dot(field.noise);
-    } else {
-      return;
+      for (Index i = 0; i < sites; ++i) precision[i] = inverse(i, i);
     }
-    const double noise = complement.noise_variance(b);
-    result(b, d + 2) = noise * own.dot(field.noise) + 0.5 * (field.scatter / noise - field.repeats);
+    const double likeliest = (quadratic + field.scatter / noise) / (count + field.repeats);
+    const double s = result.scale[b] = least_scale > 0.0 ? std::max(likeliest, least_scale) : 1.0;
+    result.log_likelihood[b] =
+        field.repeat_log_density(s * noise) -
+        0.5 * (count * (kLogTwoPi + std::log(s)) + log_determinant + quadratic / s);
+    result.residuals.row(b) = -w.head(sites) / s;
+
+    const Vector own = 0.5 * (w.head(sites).array().square() / s - precision.array());  // diag A
+    const double of_noise = noise * own.dot(field.noise);
+    auto slopes = result.hyperparameters.row(b);
+    slopes.setZero();
+    slopes[d + 1] = of_noise + 0.5 * (field.scatter / (s * noise) - field.repeats);
+    if (is_diagonal) return;
+    double of_errors = 0.0;
+    for (Index i = 0; i < sites; ++i) {
+      const double* errors = complement.errors(b, i);
+      of_errors += own[i] * errors[i];
+      for (Index j = 0; j < i && complement.is_dense(); ++j) {
+        of_errors += (w[i] * w[j] / s - inverse(i, j)) * errors[j];
+      }
+    }
+    slopes[d] = 0.5 * (quadratic / s - count) - of_errors - of_noise;
+    space.x.assign(field.x, complement.theta(b), field.kernel);
+    slopes.head(d) =
+        complement.bias_variance(b) * lengthscale_gradient(space.x, w, s, inverse, inner);
   });
   return result;
 }

@@ -17,9 +17,19 @@ Vector schur_log_likelihood(const Field& field, const MatrixView& hyperparameter
                             const MatrixView& residuals, const MatrixView& variances,
                             const Runtime& runtime);
 
-// B × (d + 3): the log density, and its slopes in the logarithms of θ, τ² and σ². F³ flops a point.
-Matrix schur_slopes(const Field& field, const MatrixView& hyperparameters,
-                    const MatrixView& residuals, const MatrixView& variances,
+// The log density with all of its slopes. With w = C⁻¹r and A = (wwᵀ − C⁻¹)/2, any part D of C has
+// the slope Σ A∘D in its own logarithm.
+struct Slopes {
+  Vector log_likelihood;   // B
+  Matrix hyperparameters;  // B × (d + 2): in the logarithms of θ, τ² and σ²
+  Matrix residuals;        // B × F: −w
+  Vector scale;            // B: the factor on C, which is 1 unless it was profiled
+};
+
+// F³ flops a point. With a `least_scale` above 0, C and the repeats' noise are first multiplied by
+// their likeliest common factor, which is at least that.
+Slopes schur_slopes(const Field& field, const MatrixView& hyperparameters,
+                    const MatrixView& residuals, const MatrixView& variances, double least_scale,
                     const Runtime& runtime);
 
 // C⁻¹, for the first rows.

@@ -6,7 +6,7 @@
 #include <random>
 #include <stdexcept>
 
-#include "osscal/discrepancy.hpp"
+#include "osscal/gaussian.hpp"
 #include "osscal/schur.hpp"
 #include "osscal/scoring.hpp"
 #include "osscal/surrogates.hpp"
@@ -209,17 +209,20 @@ void test_schur(Index sites) {
   expect(near(c.bias_variance(2, 1), 2.0 - k.dot(factor.solve(k))), "bias variance", sites);
 }
 
-void test_discrepancy(Index sites, bool known_noise) {
+void test_slopes(Index sites, bool is_profiled) {
   const Field field{uniform(sites, 3), uniform(sites, 1).array() + 0.5, 4.0, 0.3, 0.2};
-  const Vector residual = uniform(sites, 1), phi = Eigen::Vector4d(-1.0, 0.2, 0.5, -2.0);
-  Gaussian workspace;
-  const auto at = [&](const Vector& point) {
-    return *discrepancy_likelihood(field, known_noise, point, residual, 1e-12, workspace,
-                                   Runtime());
+  const Matrix variances = 0.1 * uniform(1, sites);
+  Vector point(5 + sites);  // the logarithms of the hyperparameters, and then the residuals
+  point << -1.0, 0.2, 0.5, 0.3, -2.0, uniform(sites, 1);
+  const auto at = [&](const Vector& p) {
+    const Matrix row = p.head(5).array().exp().transpose(), residual = p.tail(sites).transpose();
+    return schur_slopes(field, row, residual, variances, is_profiled ? 1e-12 : 0.0, Runtime());
   };
-  for (Index i = 0; i < phi.size(); ++i) {
-    const double slope = central_difference([&](const Vector& p) { return at(p).value; }, phi, i);
-    expect(near(at(phi).phi_gradient[i], slope, 1e-5), "discrepancy gradient", sites);
+  const Slopes found = at(point);
+  const auto value = [&](const Vector& p) { return at(p).log_likelihood[0]; };
+  for (Index i = 0; i < 6; ++i) {
+    const double slope = i < 5 ? found.hyperparameters(0, i) : found.residuals(0, 0);
+    expect(near(slope, central_difference(value, point, i), 1e-5), "the density's slopes", sites);
   }
 }
 
@@ -260,7 +263,7 @@ int main() {
     test_dense_errors(n);
     test_scoring(n);
     test_schur(n);
-    test_discrepancy(n, n % 2 == 0);
+    test_slopes(n, n % 2 == 0);
   }
   test_a_bad_fit_spares_the_rest();
   test_exceptions_leave_the_parallel_region();

@@ -10,6 +10,7 @@ import synthetic
 from osscal._inference.mode import log_density_and_gradient, tangents_at
 from osscal._inference.multistart import JointObjective
 from osscal._inference.posterior import Posterior
+from osscal._likelihood.discrepancy import modular_term, random_phi
 from osscal._support.native import core
 from osscal._support.resources import Resources
 
@@ -163,3 +164,32 @@ def test_priors_are_normalised_on_their_range(prior):
     assert density[u < median].sum() / len(u) == pytest.approx(0.5, abs=1e-3)
     slope = central_differences(lambda at: parameter.log_density(at)[0], np.array([0.3]))[0]
     assert parameter.log_density_slope(0.3) == pytest.approx(slope, rel=1e-5, abs=1e-8)
+
+
+@pytest.mark.parametrize("noise", [None, {"y1": 0.05}])
+@pytest.mark.parametrize("discrepancy", ["gp", "none"])
+def test_the_modular_objective_is_the_dense_density_at_its_best_scale(noise, discrepancy):
+    tables = synthetic.tables(9, 6, [3, 2] + [1] * 7)
+    study = synthetic.study(*tables, outputs=["y1"], noise=noise, discrepancy=discrepancy)
+    model, rng = osscal.fit(study)._cache.models[0], np.random.default_rng(0)
+    phi, mean = random_phi(model, rng), rng.normal(size=9)
+    term, site = modular_term(model, phi, model.mean - mean, 1), model.site_of_test
+
+    def dense(scale):
+        *theta, bias, variance = term.hyperparameters
+        squares = ((model.x[site, None] - model.x[site]) ** 2 / theta).sum(axis=2)
+        covariance = bias * np.exp(-squares) + variance * np.diag(model.test_noise)
+        prior = stats.gamma(1.5, scale=1 / 0.78).logpdf(theta).sum()
+        return prior + stats.multivariate_normal(mean[site], scale * covariance).logpdf(
+            model.scores
+        )
+
+    assert term.value == pytest.approx(dense(1), abs=1e-5)
+    assert noise or dense(0.99) < dense(1) > dense(1.01)
+    slopes = [*term.phi_gradient, *term.residual_gradient]
+    for step, slope in zip(1e-5 * np.eye(len(slopes)), slopes, strict=True):
+        ahead, behind = (
+            modular_term(model, phi + h[: len(phi)], model.mean - mean + h[len(phi) :], 1).value
+            for h in (step, -step)
+        )
+        assert slope == pytest.approx((ahead - behind) / 2e-5, rel=1e-5, abs=1e-5)

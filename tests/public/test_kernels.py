@@ -37,10 +37,13 @@ def test_values_are_scikit_learns(kernel, nu):
 def test_slopes_match_differences(kernel, nu):
     number, phi = KERNELS.index(kernel), np.log([*THETA, 1e-3])
     field = core.Field(U, np.ones(70), 0, 0, 0, number)
-    for both in (
-        lambda at: core.profile_likelihood(U, Y, at, 1, number),
-        lambda at: field.discrepancy_likelihood(False, at, Y, 1e-12, 1)[::2],
-    ):
+
+    def of_the_bias(at):
+        row = np.insert(np.exp(at), -1, 1.0)[None]
+        value, slopes, *_ = field.slopes(row, Y[None], np.zeros((1, 70)), 1e-12, 1)
+        return value[0], np.delete(slopes[0], -2)
+
+    for both in (lambda at: core.profile_likelihood(U, Y, at, 1, number), of_the_bias):
         expected = differences(lambda at, both=both: both(at)[0], phi)
         np.testing.assert_allclose(both(phi)[1], expected, rtol=1e-5)
     bank = core.SurrogateBank([(U, Y)], np.exp(phi)[None], number)

@@ -21,7 +21,7 @@ def log_likelihoods(isa):
     mean, variance, _, _ = bank.moments(rng.random((210, 3)), False, 0, 2, None)
     field = core.Field(x, np.ones(210), 0, 0, 0)
     schur = field.log_likelihood(np.full((1, 7), 0.5), mean.T, variance.T, 2, None)
-    modular = field.discrepancy_likelihood(False, np.zeros(6), mean[:, 0], 1e-12, 2)[0]
+    modular = field.slopes(np.ones((1, 7)), mean.T, variance.T, 1e-12, 2)[0][0]
     return core.LANES, np.concatenate([[value, modular], schur, gradient])
 
 

@@ -45,27 +45,23 @@ def random_phi(model: Observations, rng: np.random.Generator) -> Floats:
     return np.asarray(rng.uniform(low, high))
 
 
-def _noise_only(model: Observations, residual: Floats) -> Term:
-    variance = 1.0
-    if not model.known_noise:
-        squares = (residual**2 / model.noise).sum() + model.scatter
-        variance = max(squares / len(model.tests), LEAST_VARIANCE)
-    row = as_row(np.empty(0), 0.0, variance)[None]
-    value = model.field.log_likelihood(row, residual[None], np.zeros((1, len(residual))), 1, None)
-    return Term(float(value[0]), np.empty(0), -residual / (variance * model.noise), row[0])
-
-
 def modular_term(model: Observations, phi: Floats, residual: Floats, threads: int) -> Term:
+    """Known noise has σ² = 1, so τ² = 1/η. Unknown noise is profiled out, along with τ²."""
     model.checked(residual, "surrogate mean")
-    if not model.has_bias:
-        return _noise_only(model, residual)
-    try:
-        value, bias_variance, gradient, residual_gradient = model.field.discrepancy_likelihood(
-            model.known_noise, phi, residual, LEAST_VARIANCE, threads
-        )
-    except ValueError as error:
-        raise NumericalError(f"{model.name}: {error}") from None
-    prior, prior_slope = theta_log_prior(phi[:-1])
-    gradient[:-1] += prior_slope
-    row = as_row(np.exp(phi[:-1]), bias_variance, bias_variance * np.exp(phi[-1]))
-    return Term(value + prior.sum(), gradient, residual_gradient, row)
+    theta, eta = np.exp(phi[:-1]), np.exp(phi[-1:]).prod()  # without a bias, η is 1
+    bias, noise = (1 / eta, 1.0) if model.known_noise else (1.0, eta)
+    row, least = (
+        as_row(theta, bias * model.has_bias, noise),
+        LEAST_VARIANCE * (not model.known_noise),
+    )
+    found = model.field.slopes(
+        row[None], residual[None], np.zeros((1, len(residual))), least, threads
+    )
+    value, slopes, residual_slopes, scale = (each[0] for each in found)
+    if np.isnan(value):
+        raise NumericalError(f"{model.name}: the discrepancy covariance is singular")
+    slope, (prior, prior_slope) = Hyperparameters.of(slopes), theta_log_prior(phi[:-1])
+    of_eta = -slope.bias_variance if model.known_noise else slope.noise_variance
+    gradient = np.append(slope.theta + prior_slope, of_eta)[: len(phi)]
+    row = as_row(theta, scale * bias * model.has_bias, scale * noise)
+    return Term(value + prior.sum(), gradient, residual_slopes, row)

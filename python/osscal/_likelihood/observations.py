@@ -92,10 +92,8 @@ class Observations:
     def slopes(self, rows: Floats, moments: Moments, resources: Resources) -> tuple[Floats, Floats]:
         """The log-likelihood (B,), and its slopes in the logs of the rows; NaN if C is singular."""
         threads = resources.threads_for(3 * len(rows) * self.schur_flops)
-        found = self.field.slopes(
-            rows, self.mean - moments.mean, as_rows(moments.variance), threads
-        )
-        return found[:, 0], found[:, 1:]
+        residuals = self.mean - moments.mean
+        return self.field.slopes(rows, residuals, as_rows(moments.variance), 0.0, threads)[:2]
 
     def variance_weights(self, nodes: Nodes, moments: Moments, resources: Resources) -> Floats:
         """(F,): the usual size of the log-likelihood's slope in each v, at the first node."""

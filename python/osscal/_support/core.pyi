@@ -87,18 +87,17 @@ class Field:
         kernel: int = 0,
     ) -> None: ...
     def slopes(
-        self, hyperparameters: Floats, residuals: Floats, variances: Floats, threads: int, /
-    ) -> Floats: ...
-    def inverse(self, hyperparameters: Floats, variances: Floats, threads: int, /) -> Floats: ...
-    def discrepancy_likelihood(
         self,
-        known_noise: bool,
-        phi: Floats,
-        residual: Floats,
-        least_variance: float,
+        hyperparameters: Floats,
+        residuals: Floats,
+        variances: Floats,
+        least_scale: float,
         threads: int,
         /,
-    ) -> tuple[float, float, Floats, Floats]: ...
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """The log density, its slopes in the rows' logarithms and the residuals, and the scale."""
+
+    def inverse(self, hyperparameters: Floats, variances: Floats, threads: int, /) -> Floats: ...
     def log_likelihood(
         self,
         hyperparameters: Floats,
