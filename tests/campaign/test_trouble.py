@@ -240,6 +240,17 @@ def test_a_changed_constant_of_a_held_function_is_seen_and_a_counter_is_not():
         assert ("simulator_changed" in codes(osscal.run(STUDY, simulator, **options))) == is_changed
 
 
+@pytest.mark.parametrize(("test", "were_wrong"), [("fan", True), ("fan == 'True'", False)])
+def test_runs_that_release_0_2_0_made_with_a_boolean_as_text(test, were_wrong):
+    settings = SETTINGS | {"inputs": ["x", "fan"], "field": FIELD | {"fan": [True, False, True]}}
+    Path("model.py").write_text(f"def f(x, fan, a, b): return a * x + (1 if {test} else 0), b\n")
+    study, options = osscal.Study(**settings), QUICK | {"out": "out", "budget": 4}
+    osscal.run(study, "model:f", **options)
+    os.truncate("out/.simulator", 32)  # as that release wrote it
+    for _ in range(2):
+        assert ("simulator_changed" in codes(osscal.run(study, "model:f", **options))) == were_wrong
+
+
 GIVES_UP = """
 import sys
 a, b = map(float, input().split())

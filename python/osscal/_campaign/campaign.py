@@ -24,6 +24,7 @@ from .log.runs_file import opened
 from .outcomes import Batch, Outcome
 from .review import review_campaign
 from .runner import RunOptions, Simulator, running
+from .simulators.functions import Function
 from .triage import Triage
 
 
@@ -140,6 +141,13 @@ class Campaign:
             running(self.table, self._data, self._options, out, earlier)
         )
         return Triage(runner, self._warn, can_resume=out is not None)
+
+    def booleans_given(self) -> list[str]:
+        """The inputs that a function gets as a bool, and used to get as text, which is true."""
+        names = [each.name for each in self.columns.written if each.form == "boolean"]
+        if not names or not isinstance(function := self._triage.runner.simulator, Function):
+            return []
+        return [name for name in names if name in set(function.arguments) - function.former]
 
     def make(self, design: Source, retry: bool = False) -> int:
         """Returns the number of runs made. With `retry`, they include those that had failed."""

@@ -27,7 +27,7 @@ from .columns import StudySource
 from .outcomes import commonest
 from .review import ignored_inputs
 from .runner import RunOptions
-from .simulators.fingerprint import changes_since
+from .simulators.fingerprint import changes_since, is_from_release_0_2
 
 
 class _Planned(Protocol):
@@ -102,7 +102,11 @@ class Logbook:
 
     def _check_simulator(self, record: Path) -> None:
         """It may only have been mended, so the runs so far stay."""
-        changed = changes_since(record, self._campaign.table, self._campaign.runs is None)
+        campaign, changed = self._campaign, None
+        if campaign.runs is not None and campaign.table.function and is_from_release_0_2(record):
+            names = campaign.booleans_given()
+            changed = [f"release 0.2.0 gave it False in {name!r} as text" for name in names] or None
+        changed = changed or changes_since(record, campaign.table, campaign.runs is None)
         if changed is not None:
             parts = f" ({listed(dict.fromkeys(changed))})" * bool(changed)
             message = (

@@ -18,6 +18,7 @@ from ..._support.atomic import replacing
 from .hosts import files_of
 
 _WHOLE = ""  # the name of the first part, which is all that release 0.2.0 recorded
+_DIGEST_LENGTH = 32
 _CLOCKS = {"time", "perf_counter", "monotonic"}  # a float beside these may be a starting time
 _LITTER = {"__pycache__", ".git", ".DS_Store", "Thumbs.db"}
 
@@ -31,14 +32,18 @@ def changes_since(record: Path, table: SimulatorTable, is_new: bool) -> list[str
     if not is_new and record.is_file():
         text = record.read_text(encoding="utf-8", errors="replace")
         with suppress(ValueError, TypeError):
-            then = dict(json.loads(text[32:]))
-        then[_WHOLE] = text[:32]
+            then = dict(json.loads(text[_DIGEST_LENGTH:]))
+        then[_WHOLE] = text[:_DIGEST_LENGTH]
     if changed := [name for name in now if then.get(name, now[name]) != now[name]]:
         return [name.partition("\n")[0] for name in changed if name]
     with replacing(record) as partial:
         parts = then | now
         partial.write_text(f"{parts.pop(_WHOLE)}\n{json.dumps(parts, indent=0)}", encoding="utf-8")
     return None
+
+
+def is_from_release_0_2(record: Path) -> bool:
+    return record.is_file() and record.stat().st_size == _DIGEST_LENGTH
 
 
 def _settings_digest(table: SimulatorTable) -> str:
