@@ -155,13 +155,15 @@ def test_a_timeout_stops_a_function_and_a_command_with_their_children():
 
 OPENMP = f"""
 import numpy as np, osscal, threading
-from osscal._support.native import core
+from sklearn.cluster import KMeans
+from threadpoolctl import threadpool_limits
 study = osscal.Study(field={FIELD}, **{SETTINGS})
-u, lock = np.random.default_rng(0).random((600, 2)), LOCK
+points, lock = np.random.default_rng(0).random((3000, 2)), LOCK
 def threaded(a, b):
-    return osscal._support.native.core.profile_likelihood(u, u[:, 0], -np.ones(3), 2)[0], bool(lock)
+    with threadpool_limits(2, "openmp"):
+        return KMeans(3, random_state=0).fit(points).inertia_, bool(lock)
 expected, _ = threaded(0, 0)
-runs = osscal.simulate(study, osscal.design(study, runs=1), threaded, timeout=100)
+runs = osscal.simulate(study, osscal.design(study, runs=1)[:1], threaded, timeout=30)
 assert np.allclose(runs.y, expected), runs
 """
 
@@ -169,6 +171,7 @@ assert np.allclose(runs.y, expected), runs
 @pytest.mark.parametrize("lock", ["None", pytest.param("threading.Lock()", marks=posix_only)])
 def test_a_simulator_that_has_used_openmp_runs_under_a_timeout(lock):
     """A lock cannot be copied, so that worker is forked."""
+    pytest.importorskip("sklearn")
     subprocess.run([sys.executable, "-c", OPENMP.replace("LOCK", lock)], check=True)
 
 

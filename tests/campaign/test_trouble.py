@@ -178,10 +178,9 @@ def test_run_holds_its_folder_between_rounds_and_while_it_writes(monkeypatch, ca
     assert not list(Path("out").glob("*.lock"))
 
 
-@pytest.mark.parametrize("pattern", ["**/batch_*.csv", "rig [2024]/batch_*.csv", "*/*.csv"])
+@pytest.mark.parametrize("pattern", ["**/batch_*.csv", "old/rig [2024]/batch_*.csv", "o*/**/*.csv"])
 def test_run_finds_the_runs_that_calibrate_does(pattern):
-    Path("rig [2024]").mkdir()
-    osscal.simulate(STUDY, DESIGN, plain, out="rig [2024]/batch_1.csv")
+    osscal.simulate(STUDY, DESIGN, plain, out="old/rig [2024]/batch_1.csv")
     write_study(".").write_text(STUDY_FILE.replace("runs.csv", pattern))
     for _ in range(2):  # the last pattern then matches the campaign's own file too
         with warnings.catch_warnings(record=True) as caught:
