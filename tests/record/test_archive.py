@@ -1,5 +1,6 @@
 """Saved results: old ones open whole, and bad ones get a clear error."""
 
+import dataclasses
 import json
 import pickle
 from pathlib import Path
@@ -11,10 +12,15 @@ from scipy import stats
 
 import osscal
 import synthetic
+from osscal._support import saving
 
 # Written by release 0.1.0, with the values that it gave. Never regenerate these.
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 FORMAT_1 = FIXTURES / "format_1.npz"
+SAVED = [
+    FORMAT_1,
+    *sorted(p for n in ("calibration", ".round-") for p in FIXTURES.rglob(f"{n}*.npz")),
+]
 
 
 def test_format_1_opens_whole():
@@ -85,3 +91,27 @@ def test_loading_runs_no_code(tmp_path):
     assert not (tmp_path / "ran").exists()
     with pytest.raises(osscal.InputError, match="'describe', that SciPy lacks"):
         osscal.load(rewritten(tmp_path, lambda text: text.replace('"beta"', '"describe"')))
+
+
+@pytest.mark.parametrize("record", saving.schema()["records"])
+def test_the_schema_has_all_of_a_class(record):
+    """A field that it lacked would be lost in silence."""
+    names = [name for name, _, _ in saving.fields_of(record)]
+    assert names == [field.name for field in dataclasses.fields(saving.class_of(record))]
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: str(path.relative_to(FIXTURES)))
+def test_all_that_a_release_saved_is_written_again(path, tmp_path):
+    def holds(new, old):
+        if isinstance(old, dict):
+            return all(holds(new[key], old[key]) for key in old if key != "version")
+        if isinstance(old, list):
+            return all(holds(*pair) for pair in zip(new, old, strict=True))
+        return new == old or (new != new and old != old)
+
+    with path.open("rb") as source, (tmp_path / "again.npz").open("wb") as target:
+        saving.write_values(target, **saving.read_values(source, dict, path))
+    with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
+        assert holds(*(json.loads(each["osscal"].tobytes()) for each in (new, old)))
+        for name in set(old) - {"osscal"}:
+            np.testing.assert_array_equal(new[name], old[name], strict=True)

@@ -171,7 +171,7 @@ class Logbook:
 
         It is known by its content, since the digest in its name is another release's own.
         """
-        damage = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+        damage = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
         for path in self._file.parent.glob(PLANS) if self._file else ():
             with suppress(*damage), path.open("rb") as file:
                 if _digest((plan := read_values(file, kind, path)).data) == _digest(self._study):

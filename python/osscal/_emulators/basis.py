@@ -6,7 +6,6 @@ import numpy as np
 
 from .._study.data import Group, Sites, StudyData, Tests
 from .._support import Floats, Mask
-from .._support.saving import since_format
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +26,8 @@ class Basis:
     vectors: Floats  # (k, c), a column a component
     shares: Floats  # (c,) of the variance, the leading one first
     calibrated: int  # how many leading components inform the parameters
-    logged: tuple[int, ...] = since_format(2, ())  # positions within the group
-    remainder: Remainder | None = since_format(2, None)  # where c < k
+    logged: tuple[int, ...] = ()  # positions within the group
+    remainder: Remainder | None = None  # where c < k
 
     def complete(self, y: Floats) -> Mask:
         """The rows of (n, K) outputs that have the whole group."""

@@ -14,7 +14,7 @@ from .joint import JointFits, fit_joint
 from .onsite import SiteFits, fit_on_site, require_memory_for_a_site, successful_runs
 from .pca import fit_basis
 
-SavedFits = tuple[SiteFits | JointFits, ...]  # `Fits`, under the types that the saved format needs
+SavedFits = tuple[SiteFits | JointFits, ...]  # `Fits`, under the types that formats.toml has
 
 
 @dataclass(frozen=True, eq=False)

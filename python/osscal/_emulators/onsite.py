@@ -11,7 +11,6 @@ from .._study.data import KERNELS, Kernel, Sites, StudyData
 from .._support import Floats, Ints, Mask
 from .._support.native import core
 from .._support.resources import Progress, require_memory
-from .._support.saving import since_format
 from .._support.workers import Workers
 from . import schedule
 from .basis import Basis, Component
@@ -33,9 +32,9 @@ class SiteFits:
     converged: Mask
     on_bound: Mask
     rough: Mask  # a lengthscale at its floor or the nugget at its ceiling
-    offsets: Floats | None = since_format(2, None)  # (S,) taken off the runs before the fit
-    stochastic: bool = since_format(2, False)  # the nugget is the runs' scatter, and not error
-    kernel: Kernel = since_format(2, KERNELS[0])
+    offsets: Floats | None = None  # (S,) taken off the runs before the fit
+    stochastic: bool = False  # the nugget is the runs' scatter, and not error
+    kernel: Kernel = KERNELS[0]
 
     @property
     def digest(self) -> bytes:

@@ -13,7 +13,6 @@ from typing import Literal, get_args
 import numpy as np
 
 from .._support import Floats, Ints, Notice
-from .._support.saving import since_format
 from .priors import Fixed, Parameter, Prior
 
 Kernel = Literal["gaussian", "matern52", "matern32"]
@@ -86,7 +85,7 @@ class Sites:
     u: Floats  # (N, p) coded parameters, in lexicographic order within a site
     y: Floats  # (N, K) in the user's units; NaN where the run failed for that output
     # (N, inputs), for the joint emulator. The runs after offsets[F] are then at none of the sites.
-    run_inputs: Floats | None = since_format(2, None)
+    run_inputs: Floats | None = None
 
     @property
     def is_joint(self) -> bool:
@@ -134,13 +133,13 @@ class StudyData:
     notices: tuple[Notice, ...]
     units: tuple[tuple[str, str], ...] = ()  # labels, for the names that have one
     auto_components: bool = False  # as many as inform the parameters, in place of `components`
-    constraints: tuple[str, ...] = since_format(2, ())
-    fixed: tuple[Fixed, ...] = since_format(2, ())
-    log_outputs: tuple[str, ...] = since_format(2, ())
-    failed_values: tuple[float, ...] = since_format(2, ())
-    stochastic: bool = since_format(2, False)
-    kernel: Kernel = since_format(2, KERNELS[0])
-    discrepancy_kernel: Kernel = since_format(2, KERNELS[0])
+    constraints: tuple[str, ...] = ()
+    fixed: tuple[Fixed, ...] = ()
+    log_outputs: tuple[str, ...] = ()
+    failed_values: tuple[float, ...] = ()
+    stochastic: bool = False
+    kernel: Kernel = KERNELS[0]
+    discrepancy_kernel: Kernel = KERNELS[0]
     title: str = ""
     files: tuple[InputFile, ...] = ()
     written: tuple[Written, ...] = ()

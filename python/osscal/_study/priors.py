@@ -9,7 +9,6 @@ import numpy as np
 from scipy import special, stats
 
 from .._support import Floats, InputError, Mask
-from .._support.saving import since_format
 from .constraints import Margin, margins
 from .transforms import Coding
 
@@ -33,8 +32,8 @@ class Parameter:
     shapes: tuple[float, ...]
     loc: float
     scale: float
-    log: bool = since_format(2, False)
-    integer: bool = since_format(2, False)
+    log: bool = False
+    integer: bool = False
 
     @property
     def width(self) -> float:

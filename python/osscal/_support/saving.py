@@ -1,16 +1,12 @@
-"""The saved format: a NumPy .npz of plain arrays with a JSON manifest. docs/files.md describes it.
+"""Writes and reads the saved formats of formats.toml: a NumPy .npz with a JSON manifest."""
 
-The manifest mirrors the fields of the dataclasses that are saved, so those field names are the
-format. To change one, raise FORMAT and migrate older manifests in `read_values`.
-"""
-
-import dataclasses
-import inspect
 import io
 import json
-import types
-import typing
-from collections.abc import Callable, Mapping
+import tomllib
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
+from importlib.resources import files
+from pkgutil import resolve_name
 from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
@@ -20,77 +16,83 @@ from .errors import InputError
 
 FORMAT = 2  # the newest that can be read
 _MANIFEST = "osscal"
+_PLAIN: dict[str, type] = {"int": int, "float": float, "bool": bool, "text": str}
 Value = TypeVar("Value")
 
 
-def since_format(number: int, default: Value) -> Value:
-    """A field that changes the model. A reader skips the keys that it does not know, so a file in
-    which this one is not at its default takes a format that older readers refuse."""
-    return dataclasses.field(default=default, metadata={"format": number})
+@cache
+def schema() -> dict[str, Any]:
+    return tomllib.loads(files(__package__).joinpath("formats.toml").read_text(encoding="utf-8"))
 
 
-def _format_of(value: Any) -> int:
-    if isinstance(value, tuple):
-        return max(map(_format_of, value), default=1)
-    needed = 1
-    for field in dataclasses.fields(value) if dataclasses.is_dataclass(value) else ():
-        own = getattr(value, field.name)
-        if "format" in field.metadata and (isinstance(own, np.ndarray) or own != field.default):
-            needed = max(needed, field.metadata["format"])
-        needed = max(needed, _format_of(own))
-    return needed
+def fields_of(record: str) -> Iterator[tuple[str, str, dict[str, Any] | None]]:
+    """Each one's name and type, and its table if older files lack it."""
+    for name, entry in schema()["records"][record].items():
+        if name != "class":
+            yield (name, entry, None) if isinstance(entry, str) else (name, entry["type"], entry)
 
 
-def _flatten(value: Any, name: str, arrays: dict[str, Any]) -> Any:
-    if isinstance(value, np.ndarray):
-        arrays[name] = value
-        return {"array": name}
-    if dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value)]
-        return {key: _flatten(getattr(value, key), f"{name}.{key}", arrays) for key in names}
-    if isinstance(value, tuple):
-        return [_flatten(item, f"{name}.{i}", arrays) for i, item in enumerate(value)]
-    return value.item() if isinstance(value, np.generic) else value
+def class_of(record: str) -> Any:
+    return resolve_name(f"osscal.{schema()['records'][record]['class']}")
 
 
-def _rebuild(kind: Any, saved: Any, arrays: Mapping[str, Any]) -> Any:
-    """The annotation decides what is built. The file supplies only numbers and text."""
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
-    if origin in (types.UnionType, typing.Union):
-        tag = saved.get("kind") if isinstance(saved, dict) else None  # only a later member has one
-        member = {getattr(each, "kind", None): each for each in reversed(arguments)}[tag]
-        return None if saved is None else _rebuild(member, saved, arrays)
-    if origin is tuple:
-        kinds = [arguments[0]] * len(saved) if arguments[-1] is ... else arguments
-        return tuple(_rebuild(k, item, arrays) for k, item in zip(kinds, saved, strict=True))
-    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        return _called(kind, saved, arrays)
-    if origin is typing.Literal:
-        return arguments[arguments.index(saved)]
-    if kind in (int, float, str, bool):
-        return kind(saved)
-    return arrays[saved["array"]]
+class _Writer:
+    def __init__(self) -> None:
+        self.arrays: dict[str, Any] = {}
+        self.format = 1  # the oldest that holds all that has been written
+
+    def written(self, kind: str, value: Any, path: str) -> Any:
+        if value is None:
+            return None
+        if (kind := kind.removesuffix("?")).startswith("["):
+            return [self.written(kind[1:-1], item, f"{path}.{i}") for i, item in enumerate(value)]
+        if kind == "array":
+            self.arrays[path] = value
+            return {"array": path}
+        if kind in schema()["unions"]:
+            kind = schema()["unions"][kind][getattr(value, "kind", "")]
+        if kind not in schema()["records"]:
+            return value.item() if isinstance(value, np.generic) else value
+        found = {}
+        for name, own, added in fields_of(kind):
+            found[name] = self.written(own, getattr(value, name), f"{path}.{name}")
+            if added and found[name] != added.get("absent"):
+                self.format = max(self.format, added.get("format", 1))
+        return found
 
 
-def _called(build: Callable[..., Value], saved: Any, arrays: Mapping[str, Any]) -> Value:
-    """An argument with a default may be absent: the file was saved before it was added."""
-    given = (each for each in inspect.signature(build).parameters.values() if each.name in saved)
-    return build(
-        **{each.name: _rebuild(each.annotation, saved[each.name], arrays) for each in given}
-    )
+def _read(kind: str, saved: Any, arrays: Mapping[str, Any]) -> Any:
+    """The schema decides what is built. The file supplies only numbers and text."""
+    if saved is None and kind.endswith("?"):
+        return None
+    if (kind := kind.removesuffix("?")).startswith("["):
+        return tuple(_read(kind[1:-1], item, arrays) for item in saved)
+    if kind == "array":
+        return arrays[saved["array"]]
+    if kind in _PLAIN:
+        return _PLAIN[kind](saved)
+    if choices := schema()["choices"].get(kind):
+        return choices[choices.index(saved)]
+    saved = dict(saved)
+    if kind in schema()["unions"]:
+        kind = schema()["unions"][kind][saved.get("kind", "")]
+    given = {
+        name: _read(own, saved.get(name, added.get("absent")) if added else saved[name], arrays)
+        for name, own, added in fields_of(kind)
+    }
+    return class_of(kind)(**given)
 
 
 def write_values(file: BinaryIO, **values: Any) -> None:
-    arrays: dict[str, Any] = {}
-    content = {name: _flatten(value, name, arrays) for name, value in values.items()}
-    number = _format_of(tuple(values.values()))
-    manifest = json.dumps({"format": number, "version": VERSION, **content})
-    arrays[_MANIFEST] = np.frombuffer(manifest.encode(), dtype=np.uint8)
-    np.savez(file, **arrays)
+    writer, kinds = _Writer(), schema()["values"]
+    content = {name: writer.written(kinds[name], value, name) for name, value in values.items()}
+    manifest = json.dumps({"format": writer.format, "version": VERSION, **content})
+    writer.arrays[_MANIFEST] = np.frombuffer(manifest.encode(), dtype=np.uint8)
+    np.savez(file, **writer.arrays)
 
 
 def read_values(file: BinaryIO, build: Callable[..., Value], name: object) -> Value:
-    """Calls `build` with the saved values, each rebuilt as its argument is annotated."""
+    """Calls `build` with the saved values, by name."""
     foreign = InputError(f"{name} is not a result saved by osscal; expected a calibration.npz")
     if not b"PK\x03\x04".startswith(file.read(4)):
         raise foreign
@@ -104,7 +106,8 @@ def read_values(file: BinaryIO, build: Callable[..., Value], name: object) -> Va
                 f"{name} is in format {manifest['format']}, from osscal {manifest.get('version')}; "
                 f"this is osscal {VERSION}, which reads up to format {FORMAT}: upgrade it"
             )
-        return _called(build, manifest, arrays)
+        kinds = schema()["values"]
+        return build(**{n: _read(kinds[n], manifest[n], arrays) for n in kinds if n in manifest})
 
 
 def reduced(build: Callable[..., Any], **values: Any) -> tuple[Any, ...]:
