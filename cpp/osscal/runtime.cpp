@@ -42,6 +42,22 @@ class FlushSubnormals {
 #endif
 };
 
+// MinGW's exp and log use the x87 unit, which rounds to 53 bits on Python's threads and to 64 on
+// OpenMP's. A result would then depend on the thread that took the task.
+class SamePrecision {
+#if defined(__MINGW32__) && defined(__x86_64__)
+ public:
+  SamePrecision() {
+    const unsigned short extended = 0x37f;
+    __asm__ volatile("fnstcw %0; fldcw %1" : "=m"(saved_) : "m"(extended) : "memory");
+  }
+  ~SamePrecision() { __asm__ volatile("fldcw %0" : : "m"(saved_) : "memory"); }
+
+ private:
+  unsigned short saved_;
+#endif
+};
+
 // Under OMP_PROC_BIND or OMP_PLACES, a thread that starts a team is pinned to one core for good,
 // and so is every process that it starts later.
 class KeepAffinity {
@@ -153,6 +169,7 @@ void Runtime::check() const {
 
 void Runtime::in_turn(Index count, const Task& task, const Runtime& inner) const {
   [[maybe_unused]] const FlushSubnormals flush;
+  [[maybe_unused]] const SamePrecision precision;
   for (Index i = 0; i < count; ++i) {
     check();
     task(i, 0, inner);
@@ -173,6 +190,7 @@ void Runtime::for_each(Index count, const Task& task) const {
   const auto start = Clock::now();
   on_team(team, [&] {
     [[maybe_unused]] const FlushSubnormals flush;
+    [[maybe_unused]] const SamePrecision precision;
     const double begun = own_seconds();
     const auto guarded = [&](const auto& work) {
       try {
