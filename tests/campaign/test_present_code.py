@@ -63,9 +63,9 @@ def test_the_users_own_import_keeps_its_settings(folder):
 @pytest.mark.parametrize("by_user", [False, True])
 def test_a_rebuilt_extension_is_refused(folder, by_user):
     original = Path(psutil._psutil_linux.__file__)
-    Path("solver").mkdir()
-    library = shutil.copy(original, "solver")
-    Path("model.py").write_text("import solver._psutil_linux\ndef f(a, b):\n    return 1, 2\n")
+    Path("built").mkdir()
+    library = shutil.copy(original, "built")
+    Path("model.py").write_text("import built._psutil_linux\ndef f(a, b):\n    return 1, 2\n")
     sys.path.insert(0, str(folder))
     assert importlib.import_module("model") if by_user else values("model:f") == [1, 2]
     os.replace(shutil.copy(original, "rebuilt"), library)

@@ -29,7 +29,7 @@ def test_demo_leaves_a_result_and_a_template(tmp_path, capsys):
     assert sum(ratios) / len(ratios) < 0.8  # one alone may be known only in combination
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.index("tests are synthetic") < page.index("<h2>")
-    assert page.count("known only in combination") == 1
+    assert page.count("two parameters are known only in combination") == 1
     assert "`" not in page
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
