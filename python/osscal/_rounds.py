@@ -168,9 +168,9 @@ def run_rounds(
         data = book.after(design_frame(last.data, last.site, last.values, last.first_id))
         chose, surrogates = surrogates, fitted(data)
         runs, rounds, optima, moments = _most_runs(data), last.rounds, last.optima, last.moments
-        count = min(round_size(p, number=len(rounds) + 1), budget - runs)
         is_futile = any(each.code == "parameters_ignored" for each in data.notices)
-        count, points = 0 if is_futile else count, np.empty((0, p))
+        room = 0 if is_futile else budget - runs
+        count, points = min(round_size(p, number=len(rounds) + 1), room), np.empty((0, p))
         if optima is None or len(data.sites.u) > len(last.data.sites.u):
             with watched(threads, memory_gb, progress) as resources:
                 models, rng = surrogates._cache.models, np.random.default_rng([seed, 0])
@@ -190,8 +190,8 @@ def run_rounds(
             result = finished(surrogates, optima)
             findings, optima = result._sampled.findings, result._sampled.optima
             is_done = rounds[-1].looks_settled and not findings.call_for_runs
-            count = min(round_size(p, number=len(rounds)), budget - runs)
-            if count > 0 and not is_done and not is_futile:
+            count = min(round_size(p, number=len(rounds)), room)
+            if count > 0 and not is_done:
                 points = result._next_points(count, seed)
         last = Checkpoint(data, *at_every_site(data, points), book.next_id, rounds, optima, moments)
         book.save(last)
@@ -201,9 +201,8 @@ def run_rounds(
     # With room left, every value that whole-number parameters can take near the posterior was run.
     is_done = not is_futile and (is_done or (count > 0 and not findings.call_for_runs))
     rounds = (*rounds[:-1], replace(rounds[-1], settled=is_done and findings.beyond is None))
-    spent = [budget_notice(rounds[-1], budget, data.stochastic)] * (
-        count <= 0 and not is_done and not is_futile
-    )
+    is_spent = count <= 0 and not is_done and not is_futile
+    spent = [budget_notice(rounds[-1], budget, data.stochastic)] * is_spent
     whole = replace(result._sampled, rounds=rounds, about_rounds=(*spent, *book.notices))
     return Result(surrogates, whole, threads, memory_gb)
 

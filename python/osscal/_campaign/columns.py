@@ -169,9 +169,8 @@ def read_runs(data: StudyData, source: Source) -> pd.DataFrame:
     reasons = table.labels[columns.failure]
     results: dict[str, Any] = {name: table.numbers[name] for name in columns.outputs}
     results[columns.failure] = [reasons.texts[code] for code in reasons.codes]
-    design = _design_frame(
-        replace(data, written=()), table, data.sites
-    )  # keys as the file has them
+    # With the keys as the file has them, so that its lines stay as they are.
+    design = _design_frame(replace(data, written=()), table, data.sites)
     return pd.concat([design, pd.DataFrame(results)], axis=1)
 
 

@@ -57,14 +57,17 @@ def fit_notices(sites: Sites, bases: Sequence[Basis], fits: SavedFits) -> list[N
     ]
 
 
-def require_memory_to_fit(data: StudyData, threads: int, planned: int = 0) -> None:
-    """With at least `planned` runs at each site."""
-    sites = data.sites
-    if data.discrepancy == "gp" or sites.is_joint:
-        count = len(sites.keys)
+def _require_memory_for_the_bias(data: StudyData, threads: int) -> None:
+    if data.discrepancy == "gp" or data.sites.is_joint:
+        count = len(data.sites.keys)
         needed = 13 * count**2 * (1 if count >= 4000 else threads)
         require_memory(needed, f"the bias over {count:,} sites", "use fewer sites")
-    if not sites.is_joint:
+
+
+def require_memory_to_fit(data: StudyData, threads: int, planned: int) -> None:
+    """What `fit_study` would refuse, with at least `planned` runs at each site."""
+    _require_memory_for_the_bias(data, threads)
+    if not (sites := data.sites).is_joint:
         served = np.concatenate([[0], np.isfinite(sites.y).any(axis=1).cumsum()])[sites.offsets]
         require_memory_for_a_site(max(planned, int(np.diff(served).max())), threads)
 
@@ -75,7 +78,7 @@ def fit_study(data: StudyData, workers: Workers) -> EmulatedStudy:
             "the study has no runs: let `osscal run` choose and make them, or make them with "
             "`osscal design` and name them in `runs`"
         )
-    require_memory_to_fit(data, workers.resources.threads)
+    _require_memory_for_the_bias(data, workers.resources.threads)
     found = [fit_basis(data, group) for group in data.groups]
     bases = tuple(basis for basis, _ in found)
     leading = components_of(bases, calibrated=True)

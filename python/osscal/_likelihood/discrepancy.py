@@ -50,18 +50,14 @@ def modular_term(model: Observations, phi: Floats, residual: Floats, threads: in
     model.checked(residual, "surrogate mean")
     theta, eta = np.exp(phi[:-1]), np.exp(phi[-1:]).prod()  # without a bias, η is 1
     bias, noise = (1 / eta, 1.0) if model.known_noise else (1.0, eta)
-    row, least = (
-        as_row(theta, bias * model.has_bias, noise),
-        LEAST_VARIANCE * (not model.known_noise),
-    )
-    found = model.field.slopes(
-        row[None], residual[None], np.zeros((1, len(residual))), least, threads
-    )
+    bias, least = bias * model.has_bias, 0.0 if model.known_noise else LEAST_VARIANCE
+    row, no_error = as_row(theta, bias, noise), np.zeros((1, len(residual)))
+    found = model.field.slopes(row[None], residual[None], no_error, least, threads)
     value, slopes, residual_slopes, scale = (each[0] for each in found)
     if np.isnan(value):
         raise NumericalError(f"{model.name}: the discrepancy covariance is singular")
     slope, (prior, prior_slope) = Hyperparameters.of(slopes), theta_log_prior(phi[:-1])
     of_eta = -slope.bias_variance if model.known_noise else slope.noise_variance
     gradient = np.append(slope.theta + prior_slope, of_eta)[: len(phi)]
-    row = as_row(theta, scale * bias * model.has_bias, scale * noise)
+    row = as_row(theta, scale * bias, scale * noise)
     return Term(value + prior.sum(), gradient, residual_slopes, row)

@@ -72,9 +72,8 @@ def _wild(sites: Sites, data: StudyData) -> Floats:
         )
     for column in np.flatnonzero(gaps.any(axis=0)):
         far = np.flatnonzero(gaps[:, column])
-        gaps[
-            far[~_are_wild(sites.places[far], sites.y[far, column], gaps[far, column])], column
-        ] = 0
+        is_wild = _are_wild(sites.places[far], sites.y[far, column], gaps[far, column])
+        gaps[far[~is_wild], column] = 0
     return gaps
 
 

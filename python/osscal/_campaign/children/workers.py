@@ -112,19 +112,19 @@ def _start(process: Any) -> None:
 
 class Crew:
     """As many as there are calls at once. `source` gives what a fresh process loads, which is the
-    function only while its `files` stay as they are."""
+    function only while its `files` keep these digests."""
 
     def __init__(
         self,
         function: Callable[..., Any],
         source: Callable[[], Named | Copied],
-        files: list[Path],
+        files: dict[Path, str],
         generators: Generators,
         side_by_side: bool,
     ) -> None:
         self._function, self._generators = function, generators
         self._seeds, self._used = generators.seeds(), set[int]()
-        self._digests = digests(files)
+        self._digests = files
         self._environment = thread_limits(side_by_side)
         self._idle: list[_Worker] = []
         self._is_closed = False

@@ -101,11 +101,11 @@ class RunsFile:
         if not self.path.exists() or not self.path.stat().st_size:
             self._replace(rows)
             return
-        lines = b"".join(_lines(rows))
+        lines, was_whole = b"".join(_lines(rows)), self.is_whole
         try:
-            self._add(self.path, self._waited() + lines)
+            self._add(self.path, lines if was_whole else self._waited() + lines)
         except PermissionError:
-            if self.is_whole:
+            if was_whole:
                 message = (
                     f"{self.path} is open in another program, so new runs wait in "
                     f"{self._waiting.name}. Close it without saving, and they are added: by this "
@@ -114,12 +114,11 @@ class RunsFile:
                 self._warn(Notice("file_in_use", message))
             self._add(self._waiting, lines)
         else:
-            self._waiting.unlink(missing_ok=True)
+            if not was_whole:
+                self._waiting.unlink(missing_ok=True)
 
     def _waited(self) -> bytes:
         """The whole lines that wait, but for any that were added just before a kill."""
-        if self.is_whole:
-            return b""
         with self.path.open("rb+") as own, self._waiting.open("rb") as waiting:
             known = set(own)
             return b"".join(line for line in waiting if line.endswith(b"\n") and line not in known)

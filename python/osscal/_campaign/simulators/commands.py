@@ -28,11 +28,7 @@ from ..outcomes import Batch, Halted, RunFailure, judged, output_rows
 from .decks import Deck
 from .folders import run_folder
 from .printed import by_patterns, check_ending, last_line, on_last_line
-from .programs import (
-    is_batch_file,
-    refuse_for_cmd,
-    startable,
-)
+from .programs import is_batch_file, refuse_for_cmd, startable
 from .templates import Blank, Template
 from .values import for_function, other_choices
 
@@ -115,9 +111,9 @@ class Command:
     def reviewed(self, values: Batch, parameters: Sequence[Parameter]) -> list[Notice]:
         """Before any of these runs is made. A value that cannot be written is no failed run."""
         count, logged = len(values[self.columns.run]), {p.name for p in parameters if p.log}
-        notices: list[Notice] = []
+        real, notices = self._real(values), list[Notice]()
         for blank in self.blanks if count else ():
-            column, real = pd.unique(values[blank.name]), self._real(values)
+            column = pd.unique(values[blank.name])
             for value in self._given(blank.name, column):
                 self._refuse(blank, value, real)
             notices += blank.rounding(column, blank.name in logged)

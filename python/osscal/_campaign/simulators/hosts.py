@@ -82,7 +82,7 @@ class Host:
         self._seeds, self._imported = self.generators.seeds(), len(sys.modules)
         self._workers: Crew | None = None
 
-    def apart(self, side_by_side: bool, files: list[Path]) -> None:
+    def apart(self, side_by_side: bool, files: dict[Path, str]) -> None:
         self._workers = Crew(self.function, self._source, files, self.generators, side_by_side)
 
     def _source(self) -> Named | Copied:
@@ -129,7 +129,8 @@ class Host:
             raise InputError("a job was started after its campaign had ended")
         with STARTING, _refusing(), importing(code.folders, source.module, source.file):
             function = source.load()
-        for file, digest in digests(code.digests).items():
+        own = digests(code.digests)
+        for file, digest in own.items():
             if code.digests[file] != digest:
                 raise InputError(
                     f"a worker's {file} is not the one that the campaign started with; make them "
@@ -137,7 +138,7 @@ class Host:
                 )
         host = cls(function, source if isinstance(source, Named) else None, is_away=True)
         if code.has_timeout:
-            host.apart(False, list(code.digests))
+            host.apart(False, own)
         return host
 
 
@@ -160,12 +161,12 @@ def at_home(
         stack.enter_context(closing(host))
         has_timeout = table.timeout is not None
         is_apart = side_by_side or has_timeout
-        files = list(files_of(table).values()) if is_apart or executor else []
+        files = digests(files_of(table).values()) if is_apart or executor else {}
         if is_apart:
             host.apart(side_by_side, files)
         elif earlier:  # a seed set at the top of a script would repeat those runs' numbers
             stack.enter_context(host.generators.moved_on(earlier))
-        code = Code(uuid.uuid4().hex, source, own_folders(), digests(files), has_timeout)
+        code = Code(uuid.uuid4().hex, source, own_folders(), files, has_timeout)
         _AT_HOME[code.token] = host
         stack.callback(_AT_HOME.pop, code.token, None)
         yield code, host

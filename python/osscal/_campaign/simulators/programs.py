@@ -8,6 +8,7 @@ from contextlib import suppress
 from functools import lru_cache
 
 from ..._support import InputError
+from ..._support.wording import command_line
 from .templates import Blank
 
 # cmd.exe acts on these even within quotes, or a launcher does once it has taken the quotes off.
@@ -70,8 +71,7 @@ def startable(words: list[str], folder: str | None) -> list[str] | str:
         return words
     for word in filter(re.compile(r'["%\r\n]').search, words):
         raise InputError(f"cmd.exe would change {word!r}; put it in the batch file itself")
-    line = " ".join(w if re.fullmatch(r"[\w.:=+/\\-]+", w) else f'"{w}"' for w in words)
-    return f'"{os.environ.get("COMSPEC", "cmd.exe")}" /d /s /c "{line}"'
+    return f'"{os.environ.get("COMSPEC", "cmd.exe")}" /d /s /c "{command_line(words)}"'
 
 
 def refuse_unusable(program: str, home: str) -> None:
