@@ -46,7 +46,7 @@ def main(sites: int, runs: int) -> None:
     )
     points, row = whole.inference.pooled[:24], whole.inference.nodes[0].hyperparameters
     found, moments = timed(lambda: model.moments(points, resources))
-    schur = timed(lambda: model.log_likelihood(row, found, resources))[1]
+    schur = timed(lambda: model.log_density(row, found, resources))[1]
     print(json.dumps(result.seconds | {"moments of 24": moments, "Schur of 24": schur}))
 
 

@@ -5,10 +5,11 @@
 #include <cstdio>
 #include <cstdlib>
 #include <functional>
+#include <numeric>
 #include <string>
 #include <vector>
 
-#include "osscal/schur.hpp"
+#include "osscal/density.hpp"
 #include "osscal/surrogates.hpp"
 
 using namespace osscal;
@@ -51,7 +52,10 @@ int main(int argc, char** argv) {
 
   const SurrogateBank bank({runs}, hyperparameters.transpose());
   const Matrix points = uniform(batch, 4);
-  const Field field{uniform(sites, 13), Vector::Ones(sites)};
+  Indices cells(sites);
+  std::iota(cells.begin(), cells.end(), Index{0});
+  const Block block({{0, false, uniform(sites, 13), {}, {}}, {14, true, Matrix(sites, 0), {}, {}}},
+                    cells, Indices(sites, 0), false);
   const Matrix bias = Matrix::Ones(1, 15), residuals = uniform(24, sites);
 
   // Cases take turns, so a change of clock speed touches all alike; the factorisation takes the
@@ -73,7 +77,7 @@ int main(int argc, char** argv) {
       {"moments, 192 points", batch * n2,
        [&] { bank.moments(points, false, std::size_t{1} << 32, runtime); }},
       {"Schur likelihood, 24 points", 24.0 * sites * sites * sites / 3,
-       [&] { schur_log_likelihood(field, bias, residuals, residuals, runtime); }},
+       [&] { log_density(block, {bias, residuals, residuals, {{}, {}}}, runtime); }},
   };
   for (int round = 0; round < (n > 2000 ? 3 : 101); ++round) {
     for (Case& each : cases) {

@@ -77,7 +77,7 @@ def paper_draws_a_step(result: osscal.Result, threads: int) -> float:
         whole.inference.nodes,
         Resources.resolve(threads),
     )
-    target = posterior.target(whole.optima.points, posterior.variances_at(whole.optima.points[0]))
+    target = posterior.target(whole.optima.points, posterior.frozen_at(whole.optima.points[0]))
     target = replace(target, log_likelihood=target.cheap_log_likelihood)
     rng = np.random.default_rng(0)
     chains = sample_gibbs(target, chains=CHAINS, draws_per_chain=SWEEPS, rng=rng, report=silent)
@@ -95,7 +95,7 @@ def compare_sampling(result: osscal.Result, threads: int) -> None:
     uncached = timed(lambda: result.log_posterior(points))[1] / len(points)
     result.log_posterior(points[:1])  # fills the cache, as the paper's inverses are stored
     cached = timed(lambda: result.log_posterior(points[:CACHED_BATCH]))[1] / CACHED_BATCH
-    held = sum(model.emulator.bank.cached_bytes() for model in result.surrogates._cache.models)
+    held = sum(model.response.bank.cached_bytes() for model in result.surrogates._cache.models)
     for label, each in [
         (f"batch of {CACHED_BATCH}, {held / 1e9:.1f} GB of factors cached", cached),
         (f"batch of {len(points)}, factoring included", uncached),

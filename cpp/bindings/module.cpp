@@ -1,44 +1,16 @@
 // The Python face of the core: it checks shapes, releases the GIL and translates errors.
 // It is compiled once for each instruction set; python/osscal/_support/core.pyi describes it.
-#include <pybind11/eigen.h>
-#include <pybind11/pybind11.h>
-#include <pybind11/stl.h>
-
 #include <algorithm>
-#include <stdexcept>
 
+#include "block.hpp"
 #include "cpu.hpp"
-#include "osscal/discrepancy.hpp"
-#include "osscal/schur.hpp"
 #include "osscal/scoring.hpp"
 #include "osscal/surrogates.hpp"
 
-namespace py = pybind11;
 using namespace osscal;
 using namespace py::literals;
 
 namespace {
-
-void require(bool holds, const char* what) {
-  if (!holds) throw std::invalid_argument(what);
-}
-
-// Runs work(runtime) without the GIL, taking it back now and then for signals and for progress.
-template <class Work>
-auto released(int threads, py::handle progress, Work work) {
-  const Runtime runtime(threads, [progress](Index done) {
-    const py::gil_scoped_acquire held;
-    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-    if (!progress.is_none()) progress(done);
-  });
-  const py::gil_scoped_release unheld;
-  return work(runtime);
-}
-
-Kernel checked_kernel(int number) {
-  require(number >= 0 && number <= static_cast<int>(Kernel::kMatern32), "there is no such kernel");
-  return static_cast<Kernel>(number);
-}
 
 Places checked_places(const SurrogateBank& bank, const MatrixView& points, Matrix x,
                       std::vector<Index> surrogate) {
@@ -63,18 +35,6 @@ std::vector<Runs> checked_runs(RunPairs pairs, const MatrixView& hyperparameters
     runs.push_back({std::move(u), std::move(y), checked_kernel(kernel)});
   }
   return runs;
-}
-
-void check_batch(const Field& field, const MatrixView& hyperparameters, const MatrixView& residuals,
-                 const MatrixView& variances, Index others = 0) {
-  const Index sites = field.x.rows(), all = sites + others;
-  const auto fits = [&](const MatrixView& m) {
-    return m.rows() == 1 || m.rows() == residuals.rows();
-  };
-  require(residuals.cols() == sites && (variances.cols() == sites || variances.cols() == all * all),
-          "residuals need a column for each site, and variances one for each site or pair");
-  require(hyperparameters.cols() == field.x.cols() + 2, "hyperparameters need d + 2 columns");
-  require(fits(hyperparameters) && fits(variances), "expected one row, or one for each point");
 }
 
 py::tuple to_tuple(Moments m) {
@@ -190,74 +150,17 @@ void bind_surrogates(py::module_& m) {
       .def("cached_bytes", &Bank::cached_bytes);
 }
 
-void bind_field(py::module_& m) {
-  m.def(
-      "correlate",
-      [](MatrixView x, VectorView theta, MatrixView normals, int threads, int kernel) {
-        require(x.rows() > 0 && theta.size() == x.cols() && normals.cols() == x.rows(),
-                "expected x (F, d), theta (d,) and normals (B, F)");
-        return released(threads, py::none(), [&](const Runtime& r) {
-          return correlate(x, theta, checked_kernel(kernel), normals, r);
-        });
-      },
-      "x"_a, "theta"_a, "normals"_a, "threads"_a, "kernel"_a = 0);
-  py::class_<Field>(m, "Field", py::module_local())
-      .def(py::init([](Matrix x, Vector noise, double repeats, double scatter, double log_weights,
-                       int kernel) {
-             require(x.rows() > 0 && x.rows() == noise.size(),
-                     "x and noise need a row for each site");
-             return Field{std::move(x), std::move(noise), repeats,
-                          scatter,      log_weights,      checked_kernel(kernel)};
-           }),
-           "x"_a, "noise"_a, "repeats"_a, "scatter"_a, "log_weights"_a, "kernel"_a = 0)
-      .def("inverse",
-           [](const Field& field, MatrixView hyperparameters, MatrixView variances, int threads) {
-             check_batch(field, hyperparameters, field.noise.transpose(), variances);
-             return released(threads, py::none(), [&](const Runtime& r) {
-               return schur_inverse(field, hyperparameters, variances, r);
-             });
-           })
-      .def("slopes",
-           [](const Field& field, MatrixView hyperparameters, MatrixView residuals,
-              MatrixView variances, double least_scale, int threads) {
-             check_batch(field, hyperparameters, residuals, variances);
-             Slopes s = released(threads, py::none(), [&](const Runtime& r) {
-               return schur_slopes(field, hyperparameters, residuals, variances, least_scale, r);
-             });
-             return py::make_tuple(std::move(s.log_likelihood), std::move(s.hyperparameters),
-                                   std::move(s.residuals), std::move(s.scale));
-           })
-      .def("log_likelihood",
-           [](const Field& field, MatrixView hyperparameters, MatrixView residuals,
-              MatrixView variances, int threads, py::handle progress) {
-             check_batch(field, hyperparameters, residuals, variances);
-             return released(threads, progress, [&](const Runtime& r) {
-               return schur_log_likelihood(field, hyperparameters, residuals, variances, r);
-             });
-           })
-      .def("condition", [](const Field& field, MatrixView hyperparameters, MatrixView residuals,
-                           MatrixView variances, MatrixView other_x, int threads) {
-        check_batch(field, hyperparameters, residuals, variances, other_x.rows());
-        require(other_x.cols() == field.x.cols(), "other sites need the same inputs");
-        Conditional c = released(threads, py::none(), [&](const Runtime& r) {
-          return schur_condition(field, hyperparameters, residuals, variances, other_x, r);
-        });
-        return py::make_tuple(std::move(c.log_likelihood), std::move(c.weights),
-                              std::move(c.precision), std::move(c.bias_mean),
-                              std::move(c.bias_variance));
-      });
-}
-
 }  // namespace
 
 PYBIND11_MODULE(OSSCAL_MODULE, m) {
   m.attr("HAS_OPENMP") = has_openmp();
   m.attr("LANES") = kLanes;
   m.attr("NUGGET_FLOOR") = kNuggetFloor;
-  m.attr("BIAS_JITTER") = kBiasJitter;
+  m.attr("JITTER") = kJitter;
+  m.attr("EXPONENTIAL") = static_cast<int>(Kernel::kExponential);
   m.def("supported_instruction_sets", &supported_instruction_sets);
   m.def("team_delay", &team_delay);
   bind_fitting(m);
   bind_surrogates(m);
-  bind_field(m);
+  bind_block(m);
 }

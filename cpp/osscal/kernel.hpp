@@ -8,7 +8,7 @@
 
 namespace osscal {
 
-enum class Kernel { kGaussian = 0, kMatern52 = 1, kMatern32 = 2 };
+enum class Kernel { kGaussian = 0, kMatern52 = 1, kMatern32 = 2, kExponential = 3 };
 
 // Each kernel gives R, and its slope −dR/ds, so that ∂R/∂log θ_l = slope·(a_l − b_l)²/θ_l. Where
 // both are wanted, the compiler takes the exponential once.
@@ -42,11 +42,21 @@ struct Matern32Kernel {
   }
 };
 
+// exp(−√s). Its slope is infinite at s = 0, where it only multiplies a difference of 0.
+struct ExponentialKernel {
+  EIGEN_ALWAYS_INLINE static Strip value(const Strip& s) { return exp_negative(square_root(s)); }
+  EIGEN_ALWAYS_INLINE static Strip slope(const Strip& s) {
+    const Strip r = square_root(s + Strip::of(1e-200));
+    return exp_negative(r) / (r + r);
+  }
+};
+
 // Calls work(K{}) with the kernel's type, so that the choice is made outside the inner loops.
 template <class Work>
 OSSCAL_FLATTEN auto with_kernel(Kernel kernel, Work work) {
   if (kernel == Kernel::kMatern52) return work(Matern52Kernel{});
   if (kernel == Kernel::kMatern32) return work(Matern32Kernel{});
+  if (kernel == Kernel::kExponential) return work(ExponentialKernel{});
   return work(GaussianKernel{});
 }
 

@@ -64,6 +64,9 @@ EIGEN_ALWAYS_INLINE Strip operator-(const Strip& a, const Strip& b) {
 EIGEN_ALWAYS_INLINE Strip operator*(const Strip& a, const Strip& b) {
   return Strip::each([&](int i) { return pmul(a.part[i], b.part[i]); });
 }
+EIGEN_ALWAYS_INLINE Strip operator/(const Strip& a, const Strip& b) {
+  return Strip::each([&](int i) { return Eigen::internal::pdiv(a.part[i], b.part[i]); });
+}
 // a·b + c
 EIGEN_ALWAYS_INLINE Strip fused(const Strip& a, const Strip& b, const Strip& c) {
   return Strip::each([&](int i) { return pmadd(a.part[i], b.part[i], c.part[i]); });

@@ -6,8 +6,9 @@
 #include <random>
 #include <stdexcept>
 
+#include "osscal/conditional.hpp"
+#include "osscal/density.hpp"
 #include "osscal/gaussian.hpp"
-#include "osscal/schur.hpp"
 #include "osscal/scoring.hpp"
 #include "osscal/surrogates.hpp"
 
@@ -145,28 +146,6 @@ void test_covariances(Index n) {
   }
 }
 
-void test_dense_errors(Index sites) {
-  const Field field{uniform(sites, 3), Vector::Ones(sites)};
-  const Matrix other = uniform(2, 3), root = 0.1 * uniform(sites + 2, 4), r = uniform(1, sites);
-  const Matrix errors = root * root.transpose();
-  Matrix hyperparameters(1, 5), all(sites + 2, 3);
-  hyperparameters << kHyperparameters.head(3).transpose(), 2.0, 0.05;
-  all << field.x, other;
-  const Dense joint = 2.0 * dense_correlation(all, all) + errors;
-  const Dense inverse = Eigen::LDLT<Dense>(joint.topLeftCorner(sites, sites) +
-                                           (0.05 + 2 * kBiasJitter) * Dense::Identity(sites, sites))
-                            .solve(Dense::Identity(sites, sites));
-  const Eigen::Map<const Matrix> row(errors.data(), 1, errors.size());
-  const Conditional c = schur_condition(field, hyperparameters, r, row, other, Runtime(2));
-  const Vector k = joint.col(sites + 1).head(sites);
-  expect(near(c.bias_mean(0, 1), k.dot(inverse * r.row(0).transpose())), "mean with dense errors",
-         sites);
-  expect(near(c.bias_variance(0, 1), joint(sites + 1, sites + 1) - k.dot(inverse * k)),
-         "variance with dense errors", sites);
-  expect(schur_inverse(field, hyperparameters, row, Runtime(2)).isApprox(inverse, 1e-9), "inverse",
-         sites);
-}
-
 void test_scoring(Index n) {
   const Runs all = wavy_runs(n + 2);
   Matrix outputs = all.y.transpose().replicate(2, 1);
@@ -185,44 +164,59 @@ void test_scoring(Index n) {
          "moments from a shared factor", n);
 }
 
-void test_schur(Index sites) {
-  const Field field{uniform(sites, 3), Vector::Ones(sites)};
-  const Matrix residuals = uniform(3, sites), variances = 0.1 * uniform(3, sites);
-  Matrix hyperparameters(1, 5);
-  hyperparameters << kHyperparameters.head(3).transpose(), 2.0, 0.05;
+// A bias, noise, and offsets of three levels with a scale; every two rows share a cell.
+void test_block(Index n, bool has_bias, bool is_dense) {
+  const Index cells = (n + 1) / 2;
+  const Matrix x = uniform(n + 1, 3), scale = uniform(1, n), root = 0.1 * uniform(cells + 1, 4);
+  const Matrix r = uniform(2, n), none(n, 0);
+  Indices cell(n);
+  Vector level(n);
+  for (Index i = 0; i < n; ++i) level[i] = static_cast<double>((cell[i] = i / 2) % 3);
+  std::vector<Term> terms{{4, true, none, {}, {}}, {5, false, none, level, {}}};
+  std::vector<Matrix> scales{{}, scale};
+  if (has_bias) {
+    terms.insert(terms.begin(), Term{0, false, x.topRows(n), {}, {}});
+    scales.insert(scales.begin(), Matrix());
+  }
+  const Block block(terms, cell, Indices(n, 0), is_dense);
+  Matrix errors = root * root.transpose(), row(1, 6);
+  row << kHyperparameters.head(3).transpose(), 2.0, 0.05, 0.3;
+  const Matrix variances =
+      is_dense ? Matrix(errors.reshaped(1, errors.size())) : Matrix(errors.diagonal().transpose());
+  if (!is_dense) errors = Matrix(Vector(errors.diagonal()).asDiagonal());
+  const Dense bias = 2.0 * has_bias * dense_correlation(x, x);
+  const Dense c = Dense::NullaryExpr(n, n, [&](Index i, Index j) {
+    const double offset = 0.3 * scale(0, i) * scale(0, j) * (level[i] == level[j]);
+    return (bias(i, j) + offset) * (1.0 + kJitter * (i == j)) + 0.05 * (i == j) +
+           errors(cell[i], cell[j]);
+  });
+  const Eigen::LDLT<Dense> factor(c);
+  const Vector w = factor.solve(r.row(1).transpose());
   const Runtime runtime(2);
-  const Vector exact = schur_log_likelihood(field, hyperparameters, residuals, variances, runtime);
-  const Vector frozen =
-      schur_log_likelihood(field, hyperparameters, residuals, variances.row(2), runtime);
-  const Matrix other = uniform(2, 3);
-  const Conditional c =
-      schur_condition(field, hyperparameters, residuals, variances, other, runtime);
-
-  const Vector r = residuals.row(2), k = 2.0 * dense_correlation(field.x, other.row(1));
-  const auto factor = dense_factor(field.x, 2.0, variances.row(2).array() + 0.05 + 2 * kBiasJitter);
+  const Batch batch{row, r, variances, scales};
   const double density =
-      -0.5 * (sites * kLogTwoPi + factor.vectorD().array().log().sum() + r.dot(factor.solve(r)));
-  expect(near(exact[2], density) && near(frozen[2], density), "Schur likelihood", sites);
-  const Vector last = Vector::Unit(sites, sites - 1);
-  expect(near(c.precision(2, sites - 1), last.dot(factor.solve(last))), "precision", sites);
-  expect(near(c.bias_mean(2, 1), k.dot(factor.solve(r))), "bias mean", sites);
-  expect(near(c.bias_variance(2, 1), 2.0 - k.dot(factor.solve(k))), "bias variance", sites);
-}
+      -0.5 * (n * kLogTwoPi + factor.vectorD().array().log().sum() + w.dot(r.row(1)));
+  expect(near(log_density(block, batch, runtime).log_density[1], density), "log density", n);
+  expect(near(solve(block, batch, runtime).weights(1, 0), w.head(std::min<Index>(n, 2)).sum()),
+         "a cell's weight", n);
 
-void test_slopes(Index sites, bool is_profiled) {
-  const Field field{uniform(sites, 3), uniform(sites, 1).array() + 0.5, 4.0, 0.3, 0.2};
-  const Matrix variances = 0.1 * uniform(1, sites);
-  Vector point(5 + sites);  // the logarithms of the hyperparameters, and then the residuals
-  point << -1.0, 0.2, 0.5, 0.3, -2.0, uniform(sites, 1);
-  const auto at = [&](const Vector& p) {
-    const Matrix row = p.head(5).array().exp().transpose(), residual = p.tail(sites).transpose();
-    return schur_slopes(field, row, residual, variances, is_profiled ? 1e-12 : 0.0, Runtime());
+  const Targets target{has_bias - 1, x.bottomRows(1), {}, Matrix::Ones(1, 1), {cells}};
+  const Conditional found = condition(block, batch, target, runtime);
+  const Vector k =
+      Vector::NullaryExpr(n, [&](Index i) { return bias(n, i) + errors(cells, cell[i]); });
+  expect(near(found.mean(1, 0), k.dot(w)), "conditional mean", n);
+  expect(near(found.variance(1, 0), bias(n, n) + errors(cells, cells) - k.dot(factor.solve(k))),
+         "conditional variance", n);
+
+  const auto at = [&](const Vector& logs) {
+    const Matrix own = logs.array().exp().transpose();
+    const Profile profile{n % 2 ? 0.0 : 1e-12, static_cast<double>(n), 0.0};
+    return gradient(block, {own, r.topRows(1), variances, scales}, profile, runtime);
   };
-  const Slopes found = at(point);
-  const auto value = [&](const Vector& p) { return at(p).log_likelihood[0]; };
-  for (Index i = 0; i < 6; ++i) {
-    const double slope = i < 5 ? found.hyperparameters(0, i) : found.residuals(0, 0);
-    expect(near(slope, central_difference(value, point, i), 1e-5), "the density's slopes", sites);
+  const Vector logs = row.transpose().array().log(), slopes = at(logs).hyperparameters.row(0);
+  const auto value = [&](const Vector& p) { return at(p).log_density[0]; };
+  for (Index i = 0; i < logs.size(); ++i) {
+    expect(near(slopes[i], central_difference(value, logs, i), 1e-5), "the density's slopes", n);
   }
 }
 
@@ -260,10 +254,8 @@ int main() {
     test_likelihood(n);
     test_moments(n);
     test_covariances(n);
-    test_dense_errors(n);
     test_scoring(n);
-    test_schur(n);
-    test_slopes(n, n % 2 == 0);
+    for (const int kind : {0, 1, 2, 3}) test_block(n, kind % 2, kind / 2);
   }
   test_a_bad_fit_spares_the_rest();
   test_exceptions_leave_the_parallel_region();

@@ -6,7 +6,7 @@ from datetime import date
 from ._analysis.assessment.findings import examine
 from ._inference.chains import SamplingPlan, infer
 from ._inference.multistart import require_memory_for_starts
-from ._likelihood.component import fingerprint
+from ._model.component import fingerprint
 from ._record.calibration import Calibration, Seconds
 from ._result import Result
 from ._stages import DEFAULT_STARTS, Optimum, Surrogates, fit, optimize
@@ -29,12 +29,12 @@ def run_plan(
     memory_gb: float | None,
     progress: bool | None,
 ) -> Result:
-    emulated, optima, exact = surrogates._emulated, optimum._optima, surrogates._cache.models
+    emulated, optima, models = surrogates._emulated, optimum._optima, surrogates._cache.models
     start = time.perf_counter()
     with watched(threads, memory_gb, progress) as resources:
-        inference, models = infer(emulated.data.prior, exact, optima, plan, resources)
+        inference, joint = infer(emulated.data.prior, models, optima, plan, resources)
         sampled = time.perf_counter()
-        findings = examine(emulated, models, optima, inference, resources)
+        findings = examine(emulated, models, optima, inference, joint, resources)
     elapsed = sampled - start, time.perf_counter() - sampled
     seconds = Seconds(surrogates.study._seconds, surrogates._seconds, optimum._seconds, *elapsed)
     calibration = Calibration(

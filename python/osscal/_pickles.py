@@ -22,7 +22,7 @@ _MOVED = [
     ("_errors", "NumericalError OsscalError", "_support.errors"),
     ("_inference", "Inference SamplingPlan", "_inference.chains"),
     ("_optimum", "Optima", "_inference.multistart"),
-    ("_posterior", "Nodes", "_likelihood.hyperparameters"),
+    ("_posterior", "Nodes", "_model.variables"),
     ("_prediction.components", "ComponentDraws", "_emulators.protocol"),
     ("_prediction.components", "Predictive", "_analysis.prediction.components"),
     ("_priors", "Parameter", "_study.priors"),

@@ -3,13 +3,12 @@
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from ._analysis import variants
-from ._analysis.checks import read_second_set
 from ._emulators import second_set
 from ._emulators.basis import component_name
 from ._emulators.emulated import EmulatedStudy, SavedFits, fit_study
@@ -17,6 +16,8 @@ from ._inference.multistart import Optima, find_optima
 from ._record.cache import Cache
 from ._record.frames import explained_variance, hyperparameter_frame, starts_frame
 from ._study import Study
+from ._study.data import DISCREPANCIES, Discrepancy
+from ._study.more_runs import read_second_set
 from ._study.tables import Source
 from ._support import Notice, counted, listed
 from ._support.arguments import instance_of, one_of, whole_number
@@ -79,14 +80,14 @@ class Surrogates:
         *,
         groups: Iterable[str] | None = None,
         priors: Mapping[str, object] | None = None,
-        discrepancy: Literal["gp", "none"] | None = None,
+        discrepancy: Discrepancy | None = None,
     ) -> "Surrogates":
         """The same fits for another analysis.
 
         Args:
             groups: Calibrate on only these groups of outputs.
             priors: New priors for some parameters, written as in `Study`; a range may be left out.
-            discrepancy: "gp" or "none".
+            discrepancy: "gp", "scaled" or "none".
 
         Returns:
             Surrogates to pass to `optimize` and `sample`. Nothing is fitted again.
@@ -108,7 +109,7 @@ class Surrogates:
             emulated = variants.with_priors(emulated, new)
             trailing = trailing and variants.recoded_fits(trailing, old, new)
         if discrepancy is not None:
-            one_of("discrepancy", discrepancy, ["gp", "none"])
+            one_of("discrepancy", discrepancy, DISCREPANCIES)
             emulated = replace(emulated, data=replace(emulated.data, discrepancy=discrepancy))
         return Surrogates(Study._from_data(emulated.data), emulated, 0.0, trailing)
 
@@ -142,7 +143,7 @@ class Surrogates:
             (12, True)
         """
         emulated = self._emulated
-        second = None if runs is None else read_second_set(emulated, runs)
+        second = None if runs is None else read_second_set(emulated.data, runs)
         with watched(threads, None, progress) as resources:
             own = self._cache.checks(resources)
             if second is None:
@@ -157,7 +158,7 @@ class Surrogates:
     def __repr__(self) -> str:
         data, fits = self._emulated.data, self._emulated.fits
         names = listed((component_name(data, each.component) for each in fits), 8)
-        processes = len(fits) if data.sites.is_joint else sum(len(each.sites) for each in fits)
+        processes = sum(len(np.unique(data.sites.pool_of[each.sites])) for each in fits)
         count = counted(processes, "Gaussian process fit")
         return f"Surrogates: {count} at {counted(len(data.sites.keys), 'site')}, for {names}"
 
@@ -192,7 +193,8 @@ class Optimum:
 
     @property
     def hyperparameters(self) -> pd.DataFrame:
-        """A row for each component: `bias_sd`, `noise_sd` and each input's squared lengthscale."""
+        """A row for each component: `bias_sd`, `noise_sd`, each input's squared lengthscale,
+        and any unknown `sd[NAME]` and `length[NAME]` of the errors."""
         return hyperparameter_frame(self._emulated, self._optima)
 
     def __repr__(self) -> str:

@@ -14,6 +14,7 @@ import osscal
 import synthetic
 from osscal._cli import main
 from osscal._emulators.protocol import Moments
+from osscal._model.influence import emulator_errors
 from osscal._record.summary import json_ready
 
 BENCH = Path(__file__).parents[2] / "bench"
@@ -45,7 +46,7 @@ def test_a_sound_study_draws_no_warning(sound):
     assert assessment.warnings == ()
     assert assessment.suspect_sites == []
     assert "No warnings" in repr(sound)
-    assert (len(assessment.sections), len(sound.assess(loo=False).sections)) == (5, 4)
+    assert (len(assessment.sections), len(sound.assess(loo=False).sections)) == (6, 5)
     for section in assessment.sections:
         assert section.sentences[0] in " ".join(repr(assessment).split())
         assert all(isinstance(cell, str) for cell in section.table.to_numpy().ravel())
@@ -68,7 +69,7 @@ def test_the_share_matches_dense_algebra(sound):
     some = replace(
         nodes, hyperparameters=nodes.hyperparameters[:3], log_weights=nodes.log_weights[:3]
     )
-    found = model.emulator_errors(some, Moments(0 * v, v), sound._resources)[0]
+    found = emulator_errors(model, some, Moments(0 * v, v), sound._resources)[0]
     np.testing.assert_allclose(found, np.mean(expected, axis=0), rtol=1e-5)
 
 

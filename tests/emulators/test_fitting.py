@@ -67,7 +67,7 @@ def test_large_warm_fits_reach_the_optimum_on_estimated_gradients():
 
 def test_the_usual_variance_is_the_median_of_leaving_out_each_run(shared_design):
     surrogates = osscal.fit(shared_design)
-    emulated, emulator = surrogates._emulated, surrogates._cache.models[0].emulator
+    emulated, emulator = surrogates._emulated, surrogates._cache.models[0].response
     k = dense.site_block(emulated.data.sites, emulated.bases[0], emulated.fits[0], 5, np.zeros(2))[
         1
     ]
@@ -83,7 +83,7 @@ def test_results_do_not_depend_on_threads_or_memory(shared_design):
     assert one.summary().equals(three.summary())
     points = one.draws[:5]
     assert (one.log_posterior(points) == three.log_posterior(points)).all()
-    cached = [r.surrogates._cache.models[0].emulator.bank.cached_bytes() for r in (one, three)]
+    cached = [r.surrogates._cache.models[0].response.bank.cached_bytes() for r in (one, three)]
     assert cached[0] == 0 < cached[1]
 
 

@@ -57,7 +57,7 @@ class Joint:
         n = len(self.runs)
         if data.discrepancy == "gp":
             x = np.array([sites.x[site] for sites, _, site in where])
-            bias = correlation(x, x, np.array(theta)) + core.BIAS_JITTER * np.eye(len(x))
+            bias = correlation(x, x, np.array(theta)) + core.JITTER * np.eye(len(x))
             self.covariance[n:, n:] += bias_variance * bias[np.ix_(place, place)]
         sd = data.tests.noise_sd[used][:, basis.group.columns] / basis.scale
         known = sd**2 @ basis.vectors[:, order] ** 2
@@ -87,3 +87,13 @@ class Joint:
         gain = np.linalg.solve(self.covariance[np.ix_(given, given)], cross).T
         mean = gain @ np.concatenate([self.runs, self.tests[keep]])
         return mean, self.covariance[np.ix_(wanted, wanted)] - gain @ cross
+
+
+def papers_block(core, x, kernel=0, *, noise=True):
+    """A core's block of a bias and a noise, whose hyperparameters are (θ, τ², σ²)."""
+    (count, d), none = x.shape, (np.empty(0), np.empty((0, 0)))
+    terms = [(0, False, x, *none, kernel), (d + 1, True, x[:, :0], *none, 0)]
+    return core.Block(terms[: 1 + noise], np.arange(count), np.zeros(count, dtype=int), False)
+
+
+ONES = [np.empty((0, 0))] * 2  # its terms' scales

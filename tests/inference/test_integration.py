@@ -1,5 +1,7 @@
 """The steps of integrating over the hyperparameters, each against quadrature or a closed form."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -10,9 +12,9 @@ import synthetic
 from osscal._analysis.prediction.components import _choose_nodes
 from osscal._emulators.protocol import Moments
 from osscal._inference.integration.hyperparameters import HyperparameterChains, redrawn
+from osscal._inference.integration.joint import favour_the_slow
 from osscal._inference.integration.nodes import condensed
-from osscal._inference.integration.population import Population
-from osscal._likelihood.hyperparameters import Nodes
+from osscal._model.variables import Nodes
 from osscal._support.resources import Resources
 from quadrature import LARGEST_ERROR, assert_matches_quadrature
 
@@ -92,24 +94,6 @@ def test_prediction_picks_a_node_by_its_weight_times_its_likelihood(rng):
     assert (abs(errors) < LARGEST_ERROR * np.sqrt(shares * (1 - shares) / CHAINS)).all()
 
 
-@pytest.mark.parametrize("emulator", ["on-site", "joint"])
-@pytest.mark.parametrize("discrepancy", ["gp", "none"])
-def test_slopes_in_the_hyperparameters_match_differences(rng, emulator, discrepancy):
-    tables = synthetic.tables(14, 5, [2] + [1] * 13)
-    study = synthetic.study(*tables, emulator=emulator, discrepancy=discrepancy)
-    model, resources = osscal.fit(study)._cache.models[0], Resources.resolve()
-    moments = model.moments(rng.random((3, 2)), resources)
-    rows = rng.uniform(0.1, 1, (3, model.x.shape[1] + 2))
-    rows[:, -2] *= discrepancy == "gp"
-    values, slopes = model.slopes(rows, moments, resources)
-    np.testing.assert_allclose(values, model.log_likelihood(rows, moments, resources))
-    for step, slope in zip(1e-5 * np.eye(rows.shape[1]), slopes.T, strict=True):
-        ahead, behind = (
-            model.log_likelihood(rows * np.exp(h), moments, resources) for h in (step, -step)
-        )
-        np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, rtol=1e-5, atol=1e-7)
-
-
 def test_the_reported_error_is_the_scatter_of_the_integral_between_seeds():
     """Each seed's posterior is taken by quadrature, so the sampler adds no error of its own."""
     study = synthetic.study(*synthetic.tables(10, 15, bias=0.4), outputs=["y1"])
@@ -147,10 +131,10 @@ def with_peaks(monkeypatch, shares):
         gaps = (np.log(rows)[:, None] - PEAKS[: len(shares)]) / 0.15
         terms = np.log(shares) - (gaps**2).sum(axis=2) / 2
         pull = np.einsum("bk,bkv->bv", special.softmax(terms, axis=1), -gaps / 0.15)
-        return special.logsumexp(terms, axis=1), pull
+        return SimpleNamespace(value=special.logsumexp(terms, axis=1), rows=pull)
 
-    monkeypatch.setattr(model, "slopes", slopes)
-    monkeypatch.setattr(model, "log_likelihood", lambda *a: slopes(*a)[0])
+    monkeypatch.setattr(model, "gradient", slopes)
+    monkeypatch.setattr(model, "log_density", lambda rows, *_, **__: slopes(rows).value)
     return model, np.exp(PEAKS[np.arange(CHAINS) % len(shares)]), moments
 
 
@@ -181,6 +165,6 @@ def test_only_a_component_that_is_slow_to_cross_between_peaks_gets_more_turns(rn
         return (before == slow.rows).all(axis=1).mean()
 
     at_one_turn = share_that_stays()
-    Population(None, None, None, components, move_flops=0.0).favour_the_slow(10)
+    favour_the_slow(components, 10)
     assert [own.turns > 1 for own in components] == [False, True, False]
     assert share_that_stays() < at_one_turn / 2

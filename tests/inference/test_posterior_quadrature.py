@@ -62,18 +62,19 @@ def test_the_modes_are_separated_and_both_are_drawn():
 
 
 def test_a_poor_cheap_likelihood_is_corrected(monkeypatch):
-    monkeypatch.setattr(Posterior, "costs", lambda self: (Cost(10.0, 0.02), Cost(1e-3, 1e-4)))
+    costs = Cost(10.0, 0.02), Cost(1e-3, 1e-4)
+    monkeypatch.setattr(Posterior, "cost", property(lambda self: costs[self.is_frozen]))
     check(osscal.sample(*prepared("few runs")))
 
 
 def test_negative_control_that_freezes_the_surrogate_variance(monkeypatch):
     surrogates, optimum = prepared("few runs")
 
-    def frozen(self, u):
-        return self.frozen_log_likelihood(self.variances_at(optimum._optima.points[0]), u)
+    def frozen(self, optima, guide, real=Posterior.target):
+        return real(guide, optima, guide)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Posterior, "log_likelihood", frozen)
+        patch.setattr(Posterior, "target", frozen)
         wrong = osscal.sample(surrogates, optimum)
     with pytest.raises(AssertionError, match="away from quadrature"):
         check(wrong)

@@ -55,7 +55,8 @@ def check(chains, target, bounds=None, **options):
 
     assert_matches_quadrature(chains.points, log_posterior, bounds, **options)
     flat = chains.points.reshape(-1, chains.points.shape[2])
-    np.testing.assert_allclose(chains.log_posterior.ravel(), log_posterior(flat), atol=1e-9)
+    error = chains.log_posterior.ravel() - log_posterior(flat)
+    assert np.sqrt(np.mean(error**2)) < (guided.CLOSE_ENOUGH if chains.is_guided else 1e-10)
 
 
 def assert_converged(chains):
@@ -183,7 +184,7 @@ def test_negative_control_of_sampling_the_cheap_posterior_fails(sampler):
 @pytest.mark.parametrize("cheap", [None, WRONG["slightly"]], ids=["exact", "corrected"])
 def test_local_chains(cheap, monkeypatch):
     monkeypatch.setattr(guided, "LONGEST_TIME", 0)
-    monkeypatch.setattr(guided, "affordable_sweeps", lambda *_: 3)
+    monkeypatch.setattr(guided, "MOST_MOVES", 15)
     target = make_target(ridge, [[0.45, 0.25]], cheap=cheap)
     check(run(sample_mixture, target, chains=16, draws=250), target)
 
@@ -208,7 +209,8 @@ def test_fifteen_parameters_have_their_known_moments():
         assert abs(standard_errors_off(z**2, 1, sd_of_square)) < LARGEST_ERROR
 
 
-def test_costly_likelihood_is_called_once_and_little_is_wasted():
+@pytest.mark.parametrize(("error", "is_close"), [(0.06, True), (0.25, False)])
+def test_a_costly_likelihood_is_spared_if_the_guide_is_close_and_little_is_wasted(error, is_close):
     exact_calls, cheap_calls = [], []
 
     def exact(u):
@@ -217,12 +219,13 @@ def test_costly_likelihood_is_called_once_and_little_is_wasted():
 
     def cheap(u):
         cheap_calls.append(len(u))
-        return two_ridges(u) + 0.06 * np.sin(20 * u.sum(axis=1))
+        return two_ridges(u) + error * np.sin(20 * u.sum(axis=1))
 
     chains = run(sample_mixture, make_target(exact, [[0.63, 0.85, 0.43, 0.42]], cheap=cheap))
-    assert exact_calls == [chains.exact_evaluations]
+    assert len(exact_calls) == 2 - is_close
+    assert exact_calls[0] < 300
     assert sum(cheap_calls) < 30_000
-    assert diagnose(chains.points)[1].mean() > 0.8 * chains.exact_evaluations
+    assert diagnose(chains.points)[1].mean() > (0.8 if is_close else 0.6) * 4200
 
 
 @BOTH

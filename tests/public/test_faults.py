@@ -16,11 +16,13 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
 
+import dense
 import osscal
 import synthetic
 from osscal._cli import main
 from osscal._emulators import schedule
-from osscal._likelihood.component import fingerprint
+from osscal._model.component import fingerprint
+from osscal._model.modular import Modular
 from osscal._support.native import core
 
 QUICK = {"draws": 200, "starts": 2, "hyperparameters": "fixed"}
@@ -57,12 +59,14 @@ def long_calls():
     u, y = rng.random((1200, 2)), rng.random(1200)
     rows = np.tile([0.1, 0.1, 0.01], (600, 1))
     bank = core.SurrogateBank([(u, y)] * 600, rows)
-    field, many = core.Field(u, np.ones(1200), 0, 0, 0), np.ones((6000, 1200))
+    field, many = dense.papers_block(core, u), np.ones((6000, 1200))
     return {
         "fit": lambda watch: core.fit([(u, y)] * 600, rows * np.nan, 2, watch),
         "score": lambda watch: core.score_candidates(u, many, rows, 2, watch),
         "moments": lambda watch: bank.moments(rng.random((9000, 2)), False, 0, 2, watch),
-        "schur": lambda watch: field.log_likelihood(np.ones((1, 4)), many, many, 2, watch),
+        "schur": lambda watch: field.log_density(
+            (np.ones((1, 4)), many, many, dense.ONES), 2, watch
+        ),
     }
 
 
@@ -85,7 +89,7 @@ def test_ctrl_c_ends_a_call_of_the_core_at_its_next_look(name):
 
 def test_ctrl_c_ends_the_optimiser_and_its_threads(study, monkeypatch):
     surrogates, before = osscal.fit(study), set(threading.enumerate())
-    real, calls = osscal._inference.multistart.modular_term, []
+    real, calls = Modular.__call__, []
 
     def interrupting(*arguments):
         calls.append(1)
@@ -94,7 +98,7 @@ def test_ctrl_c_ends_the_optimiser_and_its_threads(study, monkeypatch):
         time.sleep(0.005)
         return real(*arguments)
 
-    monkeypatch.setattr(osscal._inference.multistart, "modular_term", interrupting)
+    monkeypatch.setattr(Modular, "__call__", interrupting)
     with pytest.raises(KeyboardInterrupt):
         osscal.optimize(surrogates, starts=200)
     assert len(calls) < 200

@@ -14,6 +14,7 @@ from osscal._cli import main
 from osscal._emulators import joint
 from osscal._inference.mode import log_density_and_gradient
 from osscal._inference.posterior import Posterior
+from osscal._model.influence import emulator_errors
 from untidy import UNIT, X, calibrated, codes, noisy, plane, runs_of, settings_for
 
 KERNELS = {
@@ -105,8 +106,8 @@ def test_leaving_out_a_site_leaves_out_its_tests_alone(result):
 
 def test_slopes_match_differences(result):
     model, u = result._cache.models[0], np.array([[0.4, 0.7]])
-    slopes = model.emulator.means(u, 1, slopes=True).mean_slope[0]
-    ahead, behind = (model.emulator.means(u + h * np.eye(2), 1).mean for h in (1e-5, -1e-5))
+    slopes = model.response.means(u, 1, slopes=True).mean_slope[0]
+    ahead, behind = (model.response.means(u + h * np.eye(2), 1).mean for h in (1e-5, -1e-5))
     np.testing.assert_allclose(slopes.T, (ahead - behind) / 2e-5, rtol=1e-4, atol=1e-6)
     whole = result._sampled
     posterior = Posterior(whole.data.prior, [model], whole.inference.nodes, result._resources)
@@ -120,10 +121,11 @@ def test_the_error_of_the_log_likelihood_allows_for_correlation(result):
     model, nodes = result._cache.models[0], result._sampled.inference.nodes[0]
     moments = model.moments(result._sampled.inference.mode[None], result._resources)
     v, r = moments.variance[0], model.mean - moments.mean[0]
-    precision = model.field.inverse(nodes.hyperparameters, v.reshape(1, -1), 1)
+    own, batch = model.normal(nodes.hyperparameters, moments, 1)
+    ((_, precision),) = own.inverse(batch, 1)
     errors = np.random.default_rng(0).multivariate_normal(0 * r, v, 200_000)
     drawn = np.einsum("bi,ij,bj->b", r - errors, precision, r - errors) / 2
-    found = model.emulator_errors(nodes, moments, result._resources)[1]
+    found = emulator_errors(model, nodes, moments, result._resources)[1]
     assert found == pytest.approx(drawn.var(), rel=0.03)
 
 
@@ -135,7 +137,7 @@ def test_it_is_saved_whole_and_compared(result, tmp_path):
     for again in (osscal.load(tmp_path / "saved.npz"), pickle.loads(pickle.dumps(result))):
         pd.testing.assert_frame_equal(again.predict(sites={"x": NEW}), table)
     wider = result.surrogates.variant(priors={"a": [-1, 2]})
-    old, new = (each._cache.models[0].emulator for each in (result.surrogates, wider))
+    old, new = (each._cache.models[0].response for each in (result.surrogates, wider))
     found = new.moments(np.array([[0.5, 0.3]]), 1), old.moments(np.array([[0.5, 0.3]]), 1)
     np.testing.assert_allclose(found[0].variance, found[1].variance, rtol=1e-5, atol=1e-9)
     checks = result.surrogates.check(other := scattered(wavy, 40, seed=1))
@@ -231,7 +233,7 @@ def test_patches_follow_the_inputs_that_matter(monkeypatch):
         monkeypatch.setattr(joint, name, value)
     runs = scattered(lambda x, a, b: np.sin(12 * x) + a + b, 300).assign(z=np.linspace(0, 1, 300))
     settings = KNOWN | {"field": KNOWN["field"].assign(z=X), "inputs": ["x", "z"]}
-    emulator = osscal.fit(osscal.Study(**settings, runs=runs))._cache.models[0].emulator
+    emulator = osscal.fit(osscal.Study(**settings, runs=runs))._cache.models[0].response
     x, z = np.ptp(emulator._runs[1][0][:, 2:], axis=0)
     assert x < 0.25 < 0.8 < z
 
@@ -277,7 +279,7 @@ def test_a_random_simulators_scatter_is_not_the_emulators_error():
     runs["y"] = noisy(runs.y, 0.2, seed=3)
     study = osscal.Study(**KNOWN, runs=runs, stochastic=True)
     surrogates = osscal.fit(study)
-    moments = surrogates._cache.models[0].emulator.moments(np.array([[0.5, 0.5]]), 1)
+    moments = surrogates._cache.models[0].response.moments(np.array([[0.5, 0.5]]), 1)
     sds = np.sqrt(moments.diagonal) * surrogates._emulated.bases[0].scale
     assert ((sds > 0.01) & (sds < 0.05)).all()
 

@@ -7,6 +7,7 @@ import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
+import dense
 import osscal
 from osscal._study.data import KERNELS
 from osscal._support.native import core
@@ -36,11 +37,12 @@ def test_values_are_scikit_learns(kernel, nu):
 
 def test_slopes_match_differences(kernel, nu):
     number, phi = KERNELS.index(kernel), np.log([*THETA, 1e-3])
-    field = core.Field(U, np.ones(70), 0, 0, 0, number)
+    field = dense.papers_block(core, U, number)
 
     def of_the_bias(at):
         row = np.insert(np.exp(at), -1, 1.0)[None]
-        value, slopes, *_ = field.slopes(row, Y[None], np.zeros((1, 70)), 1e-12, 1)
+        batch = row, Y[None], np.zeros((1, 70)), dense.ONES
+        value, _, slopes, *_ = field.gradient(batch, 1e-12, 70, 0, 1)
         return value[0], np.delete(slopes[0], -2)
 
     for both in (lambda at: core.profile_likelihood(U, Y, at, 1, number), of_the_bias):

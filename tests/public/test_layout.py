@@ -20,14 +20,21 @@ SOURCES = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.p
     ("pattern", "home"),
     [
         (r"core\.SurrogateBank|\.bank\b", "_emulators"),
-        (r"core\.Field|\.field\.\w+\(", "_likelihood"),
-        (r"[\[ :]-2[\]:]", "_likelihood/hyperparameters.py"),
+        (r"core\.Block|\.algebra\(", "_model"),
     ],
 )
 def test_a_seam_has_one_home(pattern, home):
     users = [path for path, text in SOURCES.items() if re.search(pattern, text)]
     assert users
     assert [path for path in users if not path.is_relative_to(PACKAGE / home)] == []
+
+
+def test_nothing_above_the_emulators_asks_for_their_kind():
+    pattern = r"is_joint|JointFits|SiteFits|JOINT\b.*kinds|ON_SITE|\.name [=!]= .(joint|on-site)"
+    users = {
+        p.relative_to(PACKAGE).parts[0] for p, text in SOURCES.items() if re.search(pattern, text)
+    }
+    assert users == {"_study", "_emulators", "_campaign", "_pickles.py"}
 
 
 def test_a_class_name_is_used_once():

@@ -111,7 +111,7 @@ def test_an_output_that_spans_decades():
 
     plain = settings | {"log_outputs": [], "noise": None}
     assert "log_outputs" in codes(osscal.Study(**plain, runs=runs))["uneven_sites"]
-    assert codes(osscal.Study(**plain | {"log_outputs": "y"}, runs=runs)) == {}
+    assert codes(osscal.Study(**plain | {"log_outputs": "y"}, runs=runs, log_inputs="x")) == {}
     runs = runs.drop(columns="failure")  # as a table that the user made
     with pytest.raises(osscal.InputError, match=r"row 1, column 'y'.*failed_values"):
         osscal.Study(**settings, runs=runs.assign(y=runs.y * (runs.index > 0)))
@@ -135,7 +135,7 @@ def test_a_logged_output_keeps_finite_moments_when_its_noise_is_hardly_known():
 
 
 def test_an_error_code_is_named_among_logged_outputs_and_a_random_one_has_a_geometric_mean():
-    settings = settings_for(power(WIDE, 0.5, 0.5), None, WIDE, log_outputs=["y"])
+    settings = settings_for(power(WIDE, 0.5, 0.5), None, WIDE, log_outputs=["y"], log_inputs=["x"])
     runs = runs_of(power, settings)
     assert set(codes(osscal.Study(**settings, runs=runs, stochastic=True))) == {"geometric_mean"}
     runs.loc[300, "y"] = 1e20

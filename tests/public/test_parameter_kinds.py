@@ -55,6 +55,7 @@ def saved_format(result, tmp_path):
 def test_a_parameter_that_spans_decades(spec, prior, tmp_path):
     y = noisy(saturation(DECADES, 1e-4), 0.3)  # so loose that the prior's shape matters
     settings = settings_for(y, 0.3, DECADES, parameters={"k": {"range": [1e-7, 1], **spec}})
+    settings["log_inputs"] = []
     runs = runs_of(saturation, settings, 28)
     assert np.histogram(np.log10(runs.k.unique()), np.arange(-7, 1))[0].tolist() == [4] * 7
     result, likelihood = calibrated(settings, runs), normal_likelihood(saturation, y, 0.3, DECADES)

@@ -19,9 +19,12 @@ def log_likelihoods(isa):
     value, gradient = core.profile_likelihood(u, y, np.log(hyperparameters), 2)
     bank = core.SurrogateBank([(u, y)], hyperparameters[None])
     mean, variance, _, _ = bank.moments(rng.random((210, 3)), False, 0, 2, None)
-    field = core.Field(x, np.ones(210), 0, 0, 0)
-    schur = field.log_likelihood(np.full((1, 7), 0.5), mean.T, variance.T, 2, None)
-    modular = field.slopes(np.ones((1, 7)), mean.T, variance.T, 1e-12, 2)[0][0]
+    block = dense.papers_block(core, x)
+    batch = np.full((1, 7), 0.5), mean.T, variance.T, dense.ONES
+    schur, modular = (
+        block.log_density(batch, 2, None)[0],
+        block.gradient(batch, 1e-12, 210, 0, 2)[0][0],
+    )
     return core.LANES, np.concatenate([[value, modular], schur, gradient])
 
 
@@ -41,9 +44,10 @@ def test_correlate_multiplies_by_the_cholesky_factor(isa, sites):
     rng = np.random.default_rng(sites)
     x, normals = rng.random((sites, 5)), rng.standard_normal((7, sites))
     theta = np.array([0.1, 0.2, 0.3, 0.5, 0.8])
-    factor = np.linalg.cholesky(dense.correlation(x, x, theta) + core.BIAS_JITTER * np.eye(sites))
+    factor = np.linalg.cholesky(dense.correlation(x, x, theta) + core.JITTER * np.eye(sites))
     for threads in (1, 2):
-        found = core.correlate(x, theta, normals, threads)
+        batch = np.append(theta, 1.0)[None], normals, 0 * normals[:1], dense.ONES[:1]
+        found = dense.papers_block(core, x, noise=False).correlate(batch, threads)
         np.testing.assert_allclose(found, normals @ factor.T, rtol=0, atol=1e-10)
 
 

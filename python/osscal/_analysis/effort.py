@@ -8,6 +8,7 @@ import timeit
 import numpy as np
 
 from .._emulators.emulated import require_memory_to_fit
+from .._emulators.kinds import kind_of
 from .._emulators.sizes import Sizes
 from .._inference.chains import MOST_SITES_TO_INTEGRATE
 from .._study.data import StudyData
@@ -28,12 +29,15 @@ def flop_rate() -> float:
 
 def operations(data: StudyData, sizes: Sizes, treatment: str) -> dict[str, float]:
     cost, p, sites = sizes.cost, len(data.parameters), len(data.sites.keys)
-    schur = sites**3 / 3 * (data.discrepancy == "gp" or data.sites.is_joint) + 3e5
+    has_dense_errors = kind_of(data.sites).is_correlated
+    is_tied = any(each.along or each.covariance is not None for each in data.errors)
+    rows = len(data.tests.row) if data.errors or data.noise_tails else sites
+    schur = rows**3 / 3 * (data.has_bias or has_dense_errors or is_tied) + 3e5
     integrates = treatment == "integrated" or (
-        treatment == "auto" and (sites <= MOST_SITES_TO_INTEGRATE or schur < 1e6)
+        treatment == "auto" and (rows <= MOST_SITES_TO_INTEGRATE or schur < 1e6)
     )
     points = 15_000 + 400 * p**2  # of the guide
-    exact = 4000 if data.sites.is_joint else 1000 + points / 4 * (p > 6)
+    exact = 4000 if has_dense_errors else 1000 + points / 4 * (p > 6)
     fits = cost.factor * (9 if sizes.is_shared else 25)
     search = 2000 * (cost.mean + 4 * min(schur, 4e7)) + 100 * schur
     sampling = points * (cost.mean + 3 * sites**2) + exact * cost.variance + 100 * schur

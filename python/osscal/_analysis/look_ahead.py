@@ -9,7 +9,7 @@ from .._campaign.designs.followup import next_points
 from .._emulators.emulated import EmulatedStudy
 from .._inference.multistart import Optima
 from .._inference.sketch import Sketch, sketch
-from .._likelihood.component import ComponentModel
+from .._model.component import ComponentModel
 from .._support import Floats
 from .._support.resources import Resources
 from .assessment.beyond import failing

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from .._emulators.emulated import EmulatedStudy
 from .._inference.multistart import Optima
-from .._likelihood.component import ComponentModel
+from .._model.component import ComponentModel
 from .._study.data import Sites
 from .._study.priors import log_prior
 from .._support import Floats, Notice, counted
@@ -79,7 +79,7 @@ def both_log_likelihoods(
         scores = basis.scores(own, fits.component.order).reshape(len(u), -1)
         moments = model.moments(u, resources)
         for total, each in zip(found, (moments, moments.given(scores)), strict=True):
-            total += model.log_likelihood(row[None], each, resources)
+            total += model.log_density(row[None], each, resources)
     return found
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._emulators.basis import Component
 from .._emulators.emulated import EmulatedStudy, SavedFits
 from .._study import parse_parameter
 from .._study.data import Group, StudyData
@@ -34,6 +33,8 @@ def new_parameters(data: StudyData, priors: Mapping[str, object]) -> list[Parame
 def with_outputs(data: StudyData, groups: Sequence[Group]) -> StudyData:
     """The study with only these groups, whose columns refer to the whole study's outputs."""
     columns = [column for group in groups for column in group.columns]
+    tests = data.tests
+    sides = None if tests.censored is None else tests.censored[:, columns]
     dropped = set(data.outputs) - {data.outputs[column] for column in columns}
     return replace(
         data,
@@ -42,14 +43,14 @@ def with_outputs(data: StudyData, groups: Sequence[Group]) -> StudyData:
         groups=tuple(Group(g.name, tuple(map(columns.index, g.columns))) for g in groups),
         sites=replace(data.sites, y=data.sites.y[:, columns]),
         tests=replace(
-            data.tests, y=data.tests.y[:, columns], noise_sd=data.tests.noise_sd[:, columns]
+            tests, y=tests.y[:, columns], noise_sd=tests.noise_sd[:, columns], censored=sides
         ),
     )
 
 
 def fits_of_groups(fits: SavedFits, kept: Sequence[int]) -> SavedFits:
     return tuple(
-        replace(each, component=Component(position, each.component.order))
+        each.in_group(position)
         for position, group in enumerate(kept)
         for each in fits
         if each.component.group == group

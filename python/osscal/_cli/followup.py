@@ -3,6 +3,7 @@
 import argparse
 
 from .._campaign.columns import Columns
+from .._emulators.kinds import kind_of
 from .._result import load
 from .._support import counted
 from . import options, saved
@@ -32,5 +33,5 @@ def run(arguments: argparse.Namespace) -> None:
     sites = counted(len(result.study.sites), "site")
     print(f"Written to {arguments.out}: {counted(len(design), 'run')} at {sites}.")
     print("Run them, add them to the study's runs, and calibrate again.")
-    if result.study._data.sites.is_joint:
-        print('Keep emulator = "joint" in the study file, so that the old runs are used with them.')
+    if advice := kind_of(result.study._data.sites).on_more_runs:
+        print(advice)

@@ -7,6 +7,7 @@ import tomllib
 from pathlib import Path
 
 from .._analysis.assessment.sentences import bullets
+from .._emulators.kinds import kind_of
 from .._record.summary import warning_lines
 from .._study import Study
 from .._study.guessing import Roles, guess_roles, read_columns
@@ -18,8 +19,6 @@ from .._support import InputError, listed
 from .._support.atomic import writable_folder
 from .._support.wording import command_line
 from . import options
-
-_JOINT = "- no run is at a tested setting; if they should be, check the units of the inputs"
 
 
 def register(commands: options.Commands) -> None:
@@ -77,8 +76,8 @@ def run(arguments: argparse.Namespace) -> None:
     except InputError as error:
         step = f"It needs an edit first: {error}"
     else:
-        text = study_text(roles, field, runs, out.parent, study._data.sites.is_joint)
-        said += [_JOINT] * study._data.sites.is_joint
+        text = study_text(roles, field, runs, out.parent, (kind := kind_of(study._data.sites)).name)
+        said += [f"- {kind.on_choosing}"] * bool(kind.on_choosing)
         said += ["", *warning_lines(w for w in study.warnings if w.code != "joint_emulator")]
     try:
         content = text.encode()

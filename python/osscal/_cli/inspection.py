@@ -10,6 +10,7 @@ from .._campaign.columns import Columns
 from .._campaign.designs.design import opening_size
 from .._campaign.logbook import study_so_far
 from .._campaign.simulators.command_checks import checked_command
+from .._emulators.kinds import kind_of
 from .._emulators.sizes import Sizes
 from .._record.summary import SITE, size_of, warning_lines
 from .._rounds import checked_budget
@@ -51,8 +52,8 @@ def _description(study: Study) -> list[str]:
         f"  parameters: {listed(ranges, 15)}",
         f"  inputs: {listed(map(data.labelled, study.inputs), 15) or 'none'}",
         f"  outputs: {listed(map(data.labelled, study.outputs), 16)}",
-        f"  surrogates: {'one over inputs and parameters' if data.sites.is_joint else 'on site'}",
-        f"  bias: {'modelled' if data.discrepancy == 'gp' else 'assumed to be none'}",
+        f"  surrogates: {kind_of(data.sites).brief}",
+        f"  bias: {'modelled' if data.has_bias else 'assumed to be none'}",
         f"  simulator: {simulator or 'none named'}",
     ]
 

@@ -15,6 +15,7 @@ from .basis import Basis, Component
 from .joint import JointEmulator, JointFits
 from .kriging import Kriging
 from .protocol import ComponentDraws, Fits, Moments
+from .scatter import of_mean
 
 _ENTRIES, _FEWEST_SITES = 8_000_000, 64  # of a block
 
@@ -48,6 +49,7 @@ class Coupled:
 def jointly(
     fits: Fits, sites: Sites, basis: Basis, inputs: Floats, points: Floats, resources: Resources
 ) -> Coupled:
+    fits = of_mean(fits)
     assert isinstance(fits, JointFits)
 
     def at(tested: Ints, wanted: Ints) -> Callable[[Ints], Moments]:

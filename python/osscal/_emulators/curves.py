@@ -30,7 +30,7 @@ def without_noise(pairs: Pairs, scale: Floats) -> tuple[Floats, int]:
     """
     gaps, (values, vectors) = pairs.gaps / scale, leading(pairs.run_variances() / scale)
     values, vectors = values[-MOST_COMPONENTS:], vectors[:, -MOST_COMPONENTS:]
-    if np.isfinite(pairs.noise_sd).all():
+    if pairs.has_known_noise:
         sd = np.sqrt(((pairs.noise_sd / scale) ** 2).mean(axis=1).max())
     else:
         singular = np.linalg.svd(gaps - gaps @ vectors @ vectors.T, compute_uv=False)

@@ -1,7 +1,8 @@
-"""A study with the emulators of its components: the one place that chooses their kind."""
+"""A study with the emulators of its components."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from .._support import InputError, Notice, NumericalError, listed
 from .._support.resources import require_memory
 from .._support.workers import Workers
 from .basis import Basis, Component, components_of
-from .joint import JointFits, fit_joint
-from .onsite import SiteFits, fit_on_site, require_memory_for_a_site, successful_runs
+from .joint import JointFits
+from .kinds import kind_of
+from .onsite import SiteFits, require_memory_for_a_site, successful_runs
 from .pca import fit_basis
+from .scatter import ScatterFits, with_scatter
 
-SavedFits = tuple[SiteFits | JointFits, ...]  # `Fits`, under the types that formats.toml has
+SavedFits = tuple[SiteFits | JointFits | ScatterFits, ...]  # `Fits`, as formats.toml has them
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +31,15 @@ class EmulatedStudy:
         self, sites: Sites, components: Sequence[Component], workers: Workers, label: str
     ) -> SavedFits:
         """For any components, to the runs of these sites."""
-        fit = fit_joint if sites.is_joint else fit_on_site
-        return fit(self.data, sites, self.bases, components, workers, label)
+        data, threads = self.data, workers.resources.threads
+        fit = partial(kind_of(sites).fit, data, workers=workers, label=label)
+        random = {name for each in data.errors if each.from_runs for name in each.outputs}
+        return tuple(
+            with_scatter(each, sites, basis, fit, threads)
+            if data.outputs[(basis := self.bases[each.component.group]).group.columns[0]] in random
+            else each
+            for each in fit(sites, self.bases, components)
+        )
 
 
 def fit_notices(sites: Sites, bases: Sequence[Basis], fits: SavedFits) -> list[Notice]:
@@ -58,7 +68,7 @@ def fit_notices(sites: Sites, bases: Sequence[Basis], fits: SavedFits) -> list[N
 
 
 def _require_memory_for_the_bias(data: StudyData, threads: int) -> None:
-    if data.discrepancy == "gp" or data.sites.is_joint:
+    if data.has_bias or data.sites.is_joint:
         count = len(data.sites.keys)
         needed = 13 * count**2 * (1 if count >= 4000 else threads)
         require_memory(needed, f"the bias over {count:,} sites", "use fewer sites")

@@ -71,6 +71,15 @@ class JointFits:
         factors = np.append(stretch**2, np.ones(len(self.hyperparameters) - len(stretch)))
         return replace(self, hyperparameters=self.hyperparameters * factors)
 
+    def in_group(self, group: int) -> Self:
+        return replace(self, component=replace(self.component, group=group))
+
+    def residuals(self, sites: Sites, basis: Basis, threads: int) -> Floats:
+        """(N,): each run less the surrogate's mean there."""
+        assert sites.run_inputs is not None
+        fitted = JointEmulator(self, sites, basis, sites.run_inputs).each_at(sites.u, threads)[0]
+        return basis.scores(sites.y, self.component.order) - fitted
+
 
 def coordinates(sites: Sites, inputs: Sequence[Input]) -> Floats:
     """(N, p + d) of the runs."""
@@ -101,8 +110,6 @@ def _patches(runs: Floats, sites: Floats, count: int) -> tuple[list[Ints], Ints]
 
 
 class JointEmulator:
-    is_correlated = True
-
     def __init__(self, fits: JointFits, sites: Sites, basis: Basis, inputs: Floats) -> None:
         """At these `inputs` (S, ·), in the user's units, from the runs of `sites`."""
         good, p = basis.complete(sites.y), sites.u.shape[1]
@@ -131,7 +138,7 @@ class JointEmulator:
         mean, none, slope, _ = self._bank.means_at(
             u, self._x, self._patch.tolist(), slopes, threads
         )
-        return Moments(mean, none, slope.reshape(*mean.shape, -1) if slopes else slope)
+        return Moments(mean, none, mean_slope=slope.reshape(*mean.shape, -1) if slopes else slope)
 
     def moments(
         self,

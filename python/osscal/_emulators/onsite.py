@@ -53,6 +53,19 @@ class SiteFits:
     def recoded(self, stretch: Floats) -> Self:
         return replace(self, hyperparameters=self.hyperparameters * np.append(stretch**2, 1.0))
 
+    def in_group(self, group: int) -> Self:
+        return replace(self, component=replace(self.component, group=group))
+
+    def residuals(self, sites: Sites, basis: Basis, threads: int) -> Floats:
+        """(N,): each run less the surrogate's mean there."""
+        found, rows = np.full(len(sites.u), np.nan), successful_runs(sites, basis)
+        for i, site in enumerate(self.sites):
+            u, y = sites.u[rows[site]], basis.scores(sites.y[rows[site]], self.component.order)
+            y -= 0.0 if self.offsets is None else self.offsets[i]
+            process = Processes([(u, y)], self.hyperparameters[i : i + 1], self.kernel)
+            found[rows[site]] = y - process.means(u, threads).mean[:, 0]
+        return found
+
 
 def successful_runs(sites: Sites, basis: Basis) -> list[Ints]:
     """For each site, the rows of its runs that gave all of the group's outputs."""
@@ -89,12 +102,11 @@ class Processes:
 
 
 def _shaped(mean: Floats, variance: Floats, *slopes: Floats) -> Moments:
-    return Moments(mean, variance, *(s.reshape(*mean.shape, -1) for s in slopes if s.size))
+    shaped = (each.reshape(*mean.shape, -1) for each in slopes if each.size)
+    return Moments(mean, variance, np.empty(0), *shaped)
 
 
 class OnSiteEmulator(Processes):
-    is_correlated = False
-
     def __init__(self, fits: SiteFits, sites: Sites, basis: Basis, which: Ints) -> None:
         self._fits, self._own = fits, np.searchsorted(fits.sites, which)
         rows, order = successful_runs(sites, basis), fits.component.order

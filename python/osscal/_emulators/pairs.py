@@ -37,6 +37,7 @@ class Pairs:
             )
         self.gaps, self.weights = np.array(gaps), np.array(weights)
         self.noise_sd = modelled_noise(tests, group, logged)[np.concatenate(rows)]
+        self.has_known_noise = bool((self.noise_sd > 0).all())  # at 0, a term takes its place
         self.centre = np.average(run_means, axis=0, weights=[len(s) for s, _ in self.spreads])
         self.mean_gap = np.average(self.gaps, axis=0, weights=self.weights)
 

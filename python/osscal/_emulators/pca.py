@@ -24,7 +24,7 @@ def _informative(basis: Basis, pairs: Pairs) -> int:
     """
     moved = np.einsum("nk,kc->nc", pairs.run_variances() / basis.scale, basis.vectors)
     signal = len(pairs.gaps) * pairs.signal(moved)
-    if np.isfinite(pairs.noise_sd).all():
+    if pairs.has_known_noise:
         noise = 1 / (1 / basis.score_variances(pairs.noise_sd**2)).mean(axis=0)
     else:
         gaps = pairs.gaps / basis.scale
@@ -49,7 +49,7 @@ def fit_basis(data: StudyData, group: Group) -> tuple[Basis, list[Notice]]:
     # An output whose discrepancy never varies has no scale of its own, and a component to itself.
     scale = np.where(varies, sd, np.maximum(np.abs(pairs.mean_gap), 1e-6 * np.abs(pairs.centre)))
     scale[scale == 0] = 1.0
-    if len(names) > 1 and np.isfinite(pairs.noise_sd).all():
+    if len(names) > 1 and pairs.has_known_noise:
         # On the scale of the noise, any orthogonal components have independent noise.
         typical = np.exp(np.log(pairs.noise_sd).mean(axis=0))
         scale = typical * np.sqrt(np.mean((scale / typical) ** 2))
@@ -95,7 +95,7 @@ def fit_basis(data: StudyData, group: Group) -> tuple[Basis, list[Notice]]:
 
 
 def _noise_notices(group: Group, names: list[str], sd: Floats) -> Iterator[Notice]:
-    if not np.isfinite(sd).all():
+    if not (sd > 0).all():
         return
     relative = np.log(sd) - np.log(sd).mean(axis=0)
     worst = relative[np.ptp(relative, axis=1).argmax()]

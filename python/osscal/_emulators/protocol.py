@@ -3,8 +3,8 @@
 Sizes: B points of the p parameters, and the S sites that an emulator serves.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol, Self
 
@@ -21,10 +21,11 @@ _absent = partial(np.empty, 0)
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """One component of the simulator at B points. Only `_likelihood` looks inside `variance`."""
+    """One component of the simulator at B points. Only `_model` looks inside `variance`."""
 
     mean: Floats  # (B, S) m(u)
     variance: Floats  # (B, S) v(u) or (B, S, S) V(u), or one row for all; empty from `means`
+    scatter: Floats = field(default_factory=_absent)  # (B, S) the sd of one run, where it is fitted
     mean_slope: Floats = field(default_factory=_absent)  # (B, S, p), on request
     variance_slope: Floats = field(default_factory=_absent)
 
@@ -32,18 +33,31 @@ class Moments:
     def diagonal(self) -> Floats:
         return self.variance if self.variance.ndim == 2 else np.einsum("bii->bi", self.variance)
 
+    def _with(self, change: Callable[[Floats], Floats], variance: Floats) -> "Moments":
+        scatter = change(self.scatter) if self.scatter.size else self.scatter
+        return Moments(change(self.mean), variance, scatter)
+
     def of_sites(self, columns: Ints) -> "Moments":
         variance = self.variance[:, columns]
-        return Moments(
-            self.mean[:, columns], variance[..., columns] if variance.ndim > 2 else variance
-        )
+        variance = variance[..., columns] if variance.ndim > 2 else variance
+        return self._with(lambda values: values[:, columns], variance)
 
     @property
     def is_frozen(self) -> bool:
         return len(self.variance) < len(self.mean)
 
+    def frozen(self, variance: Floats) -> "Moments":
+        return replace(self, variance=variance)
+
+    def averaged(self) -> "Moments":
+        """One point, with the mean of each moment."""
+        return self._with(
+            lambda values: values.mean(axis=0)[None], self.variance.mean(axis=0)[None]
+        )
+
     def __getitem__(self, points: slice | Ints) -> "Moments":
-        return Moments(self.mean[points], self.variance[slice(None) if self.is_frozen else points])
+        variance = self.variance[slice(None) if self.is_frozen else points]
+        return self._with(lambda values: values[points], variance)
 
     def updated(self, points: Mask, new: "Moments") -> "Moments":
         return Moments.joined([self, new])[np.arange(len(points)) + len(points) * points]
@@ -56,10 +70,9 @@ class Moments:
 
     @staticmethod
     def joined(parts: Sequence["Moments"]) -> "Moments":
-        means, variances = zip(*((each.mean, each.variance) for each in parts), strict=True)
-        return Moments(
-            np.concatenate(means), np.concatenate(variances[: 1 if parts[0].is_frozen else None])
-        )
+        variances = [each.variance for each in parts[: 1 if parts[0].is_frozen else None]]
+        means, scatters = [each.mean for each in parts], [each.scatter for each in parts]
+        return Moments(*map(np.concatenate, (means, variances, scatters)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +83,13 @@ class ComponentDraws:
     sites: Ints  # (S,)
     mean: Floats  # (D, S) m(u)
     variance: Floats  # (D, S) v(u)
+    scatter: Floats | None = None  # (D, S)
 
     def at(self, sites: Ints) -> Moments:
-        return Moments(self.mean, self.variance).of_sites(np.searchsorted(self.sites, sites))
+        whole = Moments(
+            self.mean, self.variance, _absent() if self.scatter is None else self.scatter
+        )
+        return whole.of_sites(np.searchsorted(self.sites, sites))
 
 
 @dataclass(frozen=True)
@@ -85,11 +102,10 @@ class Flops:
     runs: int  # held in memory
 
 
-class Emulator(Protocol):
-    """One component at some sites. Any number of threads may share it."""
+class Response(Protocol):
+    """One component of the simulator at some sites. Any number of threads may share it."""
 
     cost: Flops
-    is_correlated: bool  # between sites: its variances are then dense, and have no slopes
 
     def prepare(self, threads: int) -> None:
         """Does now, on every thread, the work that a first call for means would."""
@@ -130,8 +146,8 @@ class Fits(Protocol):
     def unconverged(self) -> Ints:
         """Those of its sites at which the search for hyperparameters stopped short."""
 
-    def at(self, sites: Sites, basis: Basis, which: Ints) -> Emulator:
-        """The emulator at the positions `which` among `sites`."""
+    def at(self, sites: Sites, basis: Basis, which: Ints) -> Response:
+        """The response at the positions `which` among `sites`."""
 
     def recoded(self, stretch: Floats) -> Self:
         """The same emulator once each coded parameter has been multiplied by `stretch` (p,)."""

@@ -9,6 +9,7 @@ from .emulated import EmulatedStudy
 from .joint import JointEmulator, JointFits, coordinates
 from .onsite import Processes, Runs, SiteFits, successful_runs
 from .protocol import Fits
+from .scatter import of_mean
 
 _MOST_TESTING = 500
 COLUMNS = ("test_runs", "test_rmse", "test_coverage", "theta_change", "log_likelihood_loss")
@@ -53,9 +54,9 @@ def second_set_checks(
     emulated: EmulatedStudy, second: Sites, position: Ints, workers: Workers
 ) -> Floats:
     """COLUMNS for each component and site; NaN where a site has no second runs."""
-    first, fits, resources = emulated.data.sites, emulated.fits, workers.resources
+    first, fits, resources = emulated.data.sites, [*map(of_mean, emulated.fits)], workers.resources
     components = [each.component for each in fits]
-    refits = emulated.fits_at(second, components, workers, "Fitting the second set")
+    refits = map(of_mean, emulated.fits_at(second, components, workers, "Fitting the second set"))
     if second.is_joint:
         pairs = zip(fits, refits, strict=True)
         return np.vstack([_jointly(emulated, second, *pair, resources.threads) for pair in pairs])

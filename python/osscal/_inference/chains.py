@@ -1,20 +1,18 @@
 """Full Bayes: from fitted surrogates and their optimum to checked Markov chains."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
 
-from .._likelihood.component import ComponentModel
-from .._likelihood.hyperparameters import Nodes, fixed_nodes
+from .._model.component import ComponentModel
+from .._model.variables import Nodes, fixed_nodes
 from .._study.priors import Prior, log_jacobian
-from .._support import Floats, InputError, Notice, listed
+from .._support import Floats, InputError, Notice
 from .._support.arguments import one_of, whole_number
 from .._support.resources import Resources, require_memory
+from .integration.joint import Snapshot
 from .integration.nodes import integration_nodes
-from .lean import Lean
 from .mode import find_mode
 from .multistart import Optima
 from .posterior import Posterior
@@ -25,7 +23,7 @@ from .sampling.target import Chains
 
 SAMPLERS = {"mixture": sample_mixture, "gibbs": sample_gibbs}
 TREATMENTS = ("auto", "fixed", "integrated")
-MOST_SITES_TO_INTEGRATE = 500  # by default, with a discrepancy; see docs/coverage.md
+MOST_SITES_TO_INTEGRATE = 500  # by default, where their errors are correlated; see docs/coverage.md
 _LARGEST_INTEGRATION_ERROR = 0.1  # sds
 
 
@@ -59,9 +57,14 @@ class SamplingPlan:
 
     def resolved(self, models: Sequence[ComponentModel]) -> "SamplingPlan":
         unknown = [model for model in models if model.has_hyperparameters]
-        is_affordable = not any(
-            m.is_dense and len(m.sites) > MOST_SITES_TO_INTEGRATE for m in models
-        )
+        if any(len(model.weight_columns) for model in models):
+            if self.hyperparameters == "fixed":
+                raise InputError(
+                    "with noise_tails each test has a weight, which must be integrated over; leave "
+                    'hyperparameters at "auto"'
+                )
+            return replace(self, hyperparameters="integrated")
+        is_affordable = all(model.largest <= MOST_SITES_TO_INTEGRATE for model in models)
         asked = self.hyperparameters
         integrate = is_affordable if asked == "auto" else asked != "fixed"
         return replace(self, hyperparameters="integrated" if integrate and unknown else "fixed")
@@ -95,17 +98,7 @@ def _mode_starts(prior: Prior, chains: Chains, optimum: Floats) -> Floats:
     return np.unique([points[0], points[away.argmax()], optimum], axis=0)
 
 
-def _model_notices(models: Sequence[ComponentModel], optima: Optima) -> Iterator[Notice]:
-    ratios = [
-        f"{math.sqrt(model.scatter / model.repeats):.3g} times in {model.name}"
-        for model in models
-        if model.known_noise
-        and model.repeats
-        and model.scatter > max(2.25 * model.repeats, stats.chi2.isf(1e-4, model.repeats))
-    ]
-    if ratios:
-        message = f"Repeated tests scatter more than the stated noise allows: {listed(ratios)}."
-        yield Notice("noise_understated", message)
+def _optimum_notices(optima: Optima) -> Iterator[Notice]:
     if not optima.converged[0]:
         message = (
             f"The optimiser's best start was still climbing after {optima.evaluations[0]} steps."
@@ -116,10 +109,14 @@ def _model_notices(models: Sequence[ComponentModel], optima: Optima) -> Iterator
 def _treatment_notices(
     prior: Prior, models: Sequence[ComponentModel], asked: str, error: Floats | None
 ) -> Iterator[Notice]:
-    if asked == "auto" and error is None and any(model.has_bias for model in models):
+    if (
+        asked == "auto"
+        and error is None
+        and any(m.has_bias or m.errors for m in models if m.has_hyperparameters)
+    ):
         yield Notice(
             "hyperparameters_fixed",
-            f"With over {MOST_SITES_TO_INTEGRATE} sites the bias's hyperparameters were "
+            f"With over {MOST_SITES_TO_INTEGRATE} correlated tests the hyperparameters were "
             "fixed at their optimum, so intervals are too narrow: those of 90% hold the truth "
             "about 83% of the time. Integrating over them takes longer: `--hyperparameters "
             "integrated`.",
@@ -139,36 +136,32 @@ def infer(
     optima: Optima,
     plan: SamplingPlan,
     resources: Resources,
-) -> tuple[Inference, Sequence[ComponentModel]]:
-    """Also the models to assess it with: where their factors are dear, any lean ones."""
+) -> tuple[Inference, Snapshot | None]:
+    """Also joint draws of the parameters and the hyperparameters, if those were integrated over."""
     plan.require_memory(len(prior.parameters))
     rng = np.random.default_rng([plan.seed, 1])
+    asked, plan, error, joint = plan.hyperparameters, plan.resolved(models), None, None
     nodes = fixed_nodes(optima.hyperparameters[0])
     posterior = Posterior(prior, models, nodes, resources)
-    frozen = posterior.variances_at(optima.points[0])
-    asked, plan, error = plan.hyperparameters, plan.resolved(models), None
+    guide = posterior.frozen_at(optima.points[0])
     if plan.hyperparameters == "integrated":
-        nodes, error = integration_nodes(posterior, optima, frozen, rng)
-        posterior = replace(posterior, nodes=nodes)
-    lean = Lean(posterior, frozen)
+        nodes, error, joint = integration_nodes(posterior, guide, optima, rng)
+        posterior, guide = replace(posterior, nodes=nodes), replace(guide, nodes=nodes)
     chains = SAMPLERS[plan.sampler](
-        replace(
-            posterior.target(optima.points, frozen),
-            lean=(lean.log_likelihood, lean.cost(plan.draws)),
-            closer=lean.closer,
-        ),
+        posterior.target(optima.points, guide),
         chains=plan.chains,
         draws_per_chain=plan.draws // plan.chains,
         rng=rng,
         report=resources.report,
     )
-    mode = find_mode(lean.posterior, _mode_starts(prior, chains, optima.points[0]), lean.slack)
+    climbed = guide if chains.is_guided and posterior.refactors_slowly else posterior
+    mode = find_mode(climbed, _mode_starts(prior, chains, optima.points[0]))
     rhat, ess = diagnose(chains.points)
     notices = convergence_notices([parameter.name for parameter in prior.parameters], rhat, ess)
-    notices += tuple(_model_notices(models, optima))
+    notices += tuple(_optimum_notices(optima))
     notices += tuple(_treatment_notices(prior, models, asked, error))
     drawn = chains.points, chains.log_posterior
     found = Inference(
         plan, nodes, *drawn, mode, rhat, ess, chains.exact_evaluations, notices, error
     )
-    return found, lean.posterior.models if posterior.refactors_slowly else models
+    return found, joint

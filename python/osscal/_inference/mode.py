@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._likelihood.component import VarianceTangent
+from .._model.component import VarianceTangent
 from .._study.priors import log_jacobian, snapped
 from .._support import Floats
 from .posterior import Posterior
@@ -16,11 +16,15 @@ _MOST_ROUNDS = 6
 _WORTH_A_ROUND = 5e-4  # log units
 
 
+def _has_tangents(posterior: Posterior) -> bool:
+    return not any(model.has_dense_errors or model.varies for model in posterior.models)
+
+
 def tangents_at(
     posterior: Posterior, points: Floats, cache_bytes: int = 0
 ) -> list[tuple[VarianceTangent, ...]]:
-    """For each point, each component's tangent. A dense V has none."""
-    if posterior.is_correlated:
+    """For each point, each component's tangent. A dense V has none, nor a scale that varies."""
+    if not _has_tangents(posterior):
         return [()] * len(points)
     found = (model.tangents(points, posterior.resources, cache_bytes) for model in posterior.models)
     return list(zip(*found, strict=True))
@@ -49,7 +53,6 @@ def _climb(
     start: Floats,
     tangents: Sequence[VarianceTangent] | None,
     reach: float = 1.0,
-    slack: float = 0.0,
 ) -> tuple[Floats, float]:
     """The peak within `reach` of the start, and its height. Without tangents it is exact."""
     space = posterior.space
@@ -61,9 +64,7 @@ def _climb(
         return -value, -slope / space.stretch
 
     box = space.stretch * space.inside(start + np.array([[-reach], [reach]]))
-    found = space.descend(
-        minus, space.stretch * space.inside(start), box.T, max(_TOLERANCE, slack / 10), False
-    )
+    found = space.descend(minus, space.stretch * space.inside(start), box.T, _TOLERANCE, False)
     return found.variables / space.stretch, -found.value
 
 
@@ -79,38 +80,32 @@ class _Search:
     setbacks: int = 0
     tangents: Sequence[VarianceTangent] = ()
 
-    def advance(
-        self, posterior: Posterior, at_trial: Sequence[VarianceTangent], slack: float
-    ) -> None:
+    def advance(self, posterior: Posterior, at_trial: Sequence[VarianceTangent]) -> None:
         reached = log_density_and_gradient(posterior, self.trial, at_trial)[0]
         if reached < (self.height + self.promised) / 2:  # v curves within this step
             self.reach = float(np.abs(self.trial - self.best).max()) / 2
             self.setbacks += 1
         if reached >= self.height:
             self.best, self.height, self.tangents = self.trial, reached, at_trial
-        self.trial, self.promised = _climb(posterior, self.best, self.tangents, self.reach, slack)
+        self.trial, self.promised = _climb(posterior, self.best, self.tangents, self.reach)
 
 
-def find_mode(posterior: Posterior, starts: Floats, slack: float = 0.0) -> Floats:
-    """`slack` is how far `posterior` itself may be off, so that smaller gains mean nothing."""
+def find_mode(posterior: Posterior, starts: Floats) -> Floats:
     starts = snapped(posterior.prior.parameters, posterior.space.inside(starts))
-    if posterior.refactors_quickly or posterior.is_correlated:
-        return max(
-            (_climb(posterior, start, None, slack=slack) for start in starts),
-            key=lambda end: end[1],
-        )[0]
+    if posterior.refactors_quickly or not _has_tangents(posterior):
+        return max((_climb(posterior, start, None) for start in starts), key=lambda end: end[1])[0]
 
     searches = live = [_Search(start, start) for start in starts]
     for turn in range(_MOST_ROUNDS):
         posterior.resources.report("Finding the most probable values", turn, turn + 2)
         touching = tangents_at(posterior, np.array([search.trial for search in live]))
         for search, tangents in zip(live, touching, strict=True):
-            search.advance(posterior, tangents, slack)
+            search.advance(posterior, tangents)
         highest = max(search.height for search in searches)
-        live = [search for search in live if search.promised > highest + max(_WORTH_A_ROUND, slack)]
+        live = [search for search in live if search.promised > highest + _WORTH_A_ROUND]
         if not live:
             break
     winner = max(searches, key=lambda search: search.height)
     if winner in live or winner.setbacks > 2:  # v shapes the peak, so tangents only creep up it
-        return _climb(posterior, winner.best, None, slack=slack)[0]
+        return _climb(posterior, winner.best, None)[0]
     return winner.best

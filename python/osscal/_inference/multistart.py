@@ -10,9 +10,11 @@ import numpy as np
 from scipy.stats import qmc
 
 from .._emulators.emulated import EmulatedStudy
-from .._likelihood.component import ComponentModel, build_models
-from .._likelihood.discrepancy import Term, modular_term, phi_bounds, phi_of, random_phi
-from .._likelihood.observations import Observations
+from .._emulators.protocol import Moments
+from .._model.block import Block
+from .._model.component import ComponentModel, build_models
+from .._model.modular import Height, Modular
+from .._model.variables import stacked
 from .._study.priors import Prior
 from .._support import Floats, Ints, Mask
 from .._support.executors import run_jobs
@@ -35,7 +37,7 @@ class Optima:
     objective: Floats  # (S,)
     evaluations: Ints  # (S,)
     converged: Mask  # (S,)
-    hyperparameters: Floats  # (S, components, d + 2)
+    hyperparameters: Floats  # (S, components, H)
 
 
 class JointObjective:
@@ -46,35 +48,44 @@ class JointObjective:
         self.stopped = threading.Event()
         self.space = SearchSpace(prior, _STRETCH)
         cube = self.space.box * self.space.stretch[:, None]
-        self.bounds = np.vstack([cube, *map(phi_bounds, models)])
+        self.blocks = list(map(Modular, models))
+        self.bounds = np.vstack([cube, *(each.bounds for each in self.blocks)])
+        self._ends = np.cumsum([len(cube), *(len(each.bounds) for each in self.blocks[:-1])])
 
-    def split(self, variables: Floats) -> tuple[Floats, Floats]:
-        """u (p,) and φ (components, ·)"""
-        u, phi = np.split(variables, [len(self.parameters)])
-        return u / self.space.stretch, phi.reshape(len(self.models), len(phi) // len(self.models))
+    def split(self, variables: Floats) -> tuple[Floats, list[Floats]]:
+        """u (p,) and each component's φ"""
+        u, *phi = np.split(variables, self._ends)
+        return u / self.space.stretch, phi
+
+    def at(self, u: Floats, rows: Floats) -> Floats:
+        """The variables nearest to these parameters and hyperparameters."""
+        return self.join(u, list(map(Modular.phi_of, self.blocks, rows)))
 
     def join(self, u: Floats, phi: Sequence[Floats]) -> Floats:
         return np.concatenate([self.space.stretch * self.space.inside(u), *phi])
 
-    def terms(self, variables: Floats, threads: int) -> tuple[list[Term], Floats]:
-        """Each component's term, and the gradient of their sum in u."""
+    def heights(self, variables: Floats, threads: int) -> tuple[list[Height], Floats]:
+        """Each component's, and the gradient of their sum in u."""
         u, phi = self.split(variables)
-        terms, slope = [], np.zeros(len(u))
-        for model, own in zip(self.models, phi, strict=True):
+        heights, slope = [], np.zeros(len(u))
+        for model, modular, own in zip(self.models, self.blocks, phi, strict=True):
             if self.stopped.is_set():
                 raise CancelledError
-            found = model.emulator.means(u[None], threads, slopes=True)
-            terms.append(modular_term(model, own, model.mean - found.mean[0], threads))
-            slope -= np.einsum("f,fp->p", terms[-1].residual_gradient, found.mean_slope[0])
-        return terms, slope
+            means = model.response.means(u[None], threads, slopes=True)
+            heights.append(found := modular(own, means, threads))
+            slope += model.slope(u, found.row, means, found.gradient, threads)
+        return heights, slope
+
+    def rows(self, variables: Floats, threads: int) -> Floats:
+        return stacked([each.row for each in self.heights(variables, threads)[0]])
 
     def __call__(self, variables: Floats, threads: int) -> tuple[float, Floats]:
         u, _ = self.split(variables)
-        terms, slope = self.terms(variables, threads)
+        heights, slope = self.heights(variables, threads)
         prior, prior_slope = self.space.log_prior(u, without_spikes=True)
-        value = prior + sum(term.value for term in terms)
+        value = prior + sum(each.value for each in heights)
         slope = (slope + prior_slope) / self.space.stretch
-        return -value, -np.concatenate([slope, *(t.phi_gradient for t in terms)])
+        return -value, -np.concatenate([slope, *(each.phi_gradient for each in heights)])
 
     def climb(self, start: Floats, threads: int) -> Descent:
         return self.space.descend(partial(self, threads=threads), start, self.bounds, 1e-3, True)
@@ -83,7 +94,7 @@ class JointObjective:
 def _climb_all(
     objective: JointObjective, starts: Sequence[Floats], total: int, resources: Resources
 ) -> list[Descent]:
-    flops = sum(model.cost.mean + 3 * model.schur_flops for model in objective.models)
+    flops = sum(model.cost.mean + 3 * model.flops for model in objective.models)
     side_by_side = resources.threads if flops > _FLOPS_WORTH_A_POOL else 1
     climbs: dict[int, Descent] = {}
     with ThreadPoolExecutor(side_by_side) as pool:
@@ -106,7 +117,7 @@ def _recombine(objective: JointObjective, climbs: Sequence[Descent], threads: in
     ends = [objective.split(climb.variables) for climb in climbs]
     u = ends[int(np.argmin([climb.value for climb in climbs]))][0]
     values = [
-        [term.value for term in objective.terms(objective.join(u, list(phi)), threads)[0]]
+        [each.value for each in objective.heights(objective.join(u, phi), threads)[0]]
         for _, phi in ends
     ]
     best = np.argmax(values, axis=0)
@@ -115,7 +126,8 @@ def _recombine(objective: JointObjective, climbs: Sequence[Descent], threads: in
 
 def _search_sites(models: Sequence[ComponentModel]) -> Ints | None:
     """With thousands of sites the F³ algebra is dear, so the starts use an even sample of them."""
-    if not any(m.has_bias and len(m.sites) > 2 * _MOST_SITES_TO_SEARCH for m in models):
+    is_large = any(m.has_bias and len(m.sites) > 2 * _MOST_SITES_TO_SEARCH for m in models)
+    if not is_large or any(len(model.weight_columns) for model in models):  # φ would differ
         return None
     steps = [-(-len(model.sites) // _MOST_SITES_TO_SEARCH) for model in models]
     return np.unique(np.concatenate([m.sites[::s] for m, s in zip(models, steps, strict=True)]))
@@ -143,23 +155,23 @@ def find_optima(
         search = JointObjective(prior, build_models(emulated, sample))
     resources.report(_LABEL, 0, starts)
     for model in search.models:
-        model.emulator.prepare(resources.threads)
+        model.response.prepare(resources.threads)
 
     random_starts = max(starts - 1, 1)
     points = prior.draws(qmc.LatinHypercube(len(prior.parameters), seed=rng).random, random_starts)
-    initial = [search.join(u, [random_phi(model, rng) for model in models]) for u in points]
-    if warm is not None and warm.hyperparameters.shape[1] == len(models):
-        phi = list(map(phi_of, models, warm.hyperparameters[0]))
+    initial = [search.join(u, [each.random(rng) for each in search.blocks]) for u in points]
+    widest = max(len(model.variables.usual) for model in models)
+    if warm is not None and warm.hyperparameters.shape[1:] == (len(models), widest):
         ends = spread_out(warm.points, starts // 2)
-        initial[: len(ends)] = [search.join(u, phi) for u in ends]
+        initial[: len(ends)] = [search.at(u, warm.hyperparameters[0]) for u in ends]
     climbs = _climb_all(search, initial, starts, resources)
-    threads = resources.threads_for(sum(model.cost.mean + model.schur_flops for model in models))
+    threads = resources.threads_for(sum(model.cost.mean + model.flops for model in models))
     if starts > 1 or search is not objective:
         climbs[starts - 1 :] = [objective.climb(_recombine(search, climbs, threads), threads)]
 
     points = np.array([objective.split(climb.variables)[0] for climb in climbs])
-    terms = [objective.terms(climb.variables, threads)[0] for climb in climbs]
-    values = np.array([sum(term.value for term in own) for own in terms])
+    heights = [objective.heights(climb.variables, threads)[0] for climb in climbs]
+    values = np.array([sum(each.value for each in own) for own in heights])
     values += [objective.space.log_prior(u, without_spikes=True)[0] for u in points]
     order = np.argsort(-values, kind="stable")
     return Optima(
@@ -168,23 +180,23 @@ def find_optima(
         objective=values[order],
         evaluations=np.array([climb.evaluations for climb in climbs])[order],
         converged=np.array([climb.converged for climb in climbs])[order],
-        hyperparameters=np.array([[term.hyperparameters for term in own] for own in terms])[order],
+        hyperparameters=np.array([stacked([each.row for each in own]) for own in heights])[order],
     )
 
 
 def fit_hyperparameters(
-    model: Observations, residual: Floats, rng: np.random.Generator, resources: Resources
+    block: Block, means: Moments, rng: np.random.Generator, resources: Resources
 ) -> Floats:
-    """The best (θ, τ², σ²) from a few starts, with the residuals held fixed."""
-    threads = resources.threads_for(model.schur_flops)
+    """The best row from a few starts, with the simulator held at one point."""
+    modular, threads = Modular(block), resources.threads_for(block.flops)
 
     def minus(phi: Floats) -> tuple[float, Floats]:
-        term = modular_term(model, phi, residual, threads)
-        return -term.value, -term.phi_gradient
+        height = modular(phi, means, threads)
+        return -height.value, -height.phi_gradient
 
     phi = np.empty(0)
-    if model.has_bias:
-        starts = [random_phi(model, rng) for _ in range(4 if len(residual) <= 1000 else 1)]
-        ends = [descend(minus, start, phi_bounds(model), 1e-3) for start in starts]
+    if len(modular.bounds):
+        starts = [modular.random(rng) for _ in range(4 if block.largest <= 1000 else 1)]
+        ends = [descend(minus, start, modular.bounds, 1e-3) for start in starts]
         phi = min(ends, key=lambda end: end.value).variables
-    return modular_term(model, phi, residual, threads).hyperparameters
+    return modular(phi, means, threads).row

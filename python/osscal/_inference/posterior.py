@@ -1,17 +1,19 @@
-"""The exact posterior of the coded parameters, and its cheap stand-in for exploring."""
+"""The posterior of the coded parameters."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
-from .._emulators.protocol import Moments
-from .._likelihood.component import ComponentModel
-from .._likelihood.hyperparameters import Nodes
+from .._model.component import ComponentModel
+from .._model.influence import emulator_errors, over_nodes_closely, shares
+from .._model.variables import Nodes
 from .._study.priors import Prior, log_prior, prior_quantiles
 from .._support import Floats
 from .._support.resources import NOMINAL_FLOPS, Resources
+from .sampling.particles import Density
 from .sampling.target import Cost, Target
 from .search import SearchSpace
 
@@ -21,6 +23,7 @@ _ENTRIES_PER_PASS = 4_000_000  # of points × sites
 _PROGRAM_BYTES = 500_000_000  # Python, the libraries and the workspaces
 _QUICK_SECONDS, _SLOW_SECONDS = 0.02, 3.0  # nominal
 _PYTHON_SECONDS = 5e-5  # of a call into the core
+_NEGLIGIBLE_SHARE = 0.02  # of the surrogates in C, at which any variance like theirs will do
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,7 @@ class Posterior:
     models: Sequence[ComponentModel]
     nodes: Sequence[Nodes]
     resources: Resources
+    is_frozen: bool = False  # the surrogates' variances, so that one factor of C serves a batch
 
     @cached_property
     def space(self) -> SearchSpace:
@@ -36,12 +40,12 @@ class Posterior:
         return SearchSpace(self.prior, 50.0)
 
     @property
-    def is_correlated(self) -> bool:
-        return self.models[0].emulator.is_correlated
+    def has_dense_errors(self) -> bool:
+        return self.models[0].has_dense_errors
 
     def cache_bytes(self, batch: int) -> int:
         """For each component: its share of what the budget leaves after the runs themselves."""
-        if batch > _LARGEST_BATCH_TO_CACHE and not self.is_correlated:  # then passes are short
+        if batch > _LARGEST_BATCH_TO_CACHE and not self.has_dense_errors:  # else passes are short
             return 0
         runs = sum(model.cost.runs for model in self.models)
         resident = _PROGRAM_BYTES + 3 * 8 * (len(self.prior.parameters) + 1) * runs
@@ -52,27 +56,30 @@ class Posterior:
         """Whether exact values are cheap enough to take one at a time, cached or not."""
         return sum(model.cost.factor for model in self.models) < _QUICK_SECONDS * NOMINAL_FLOPS
 
+    @property
+    def refactors_slowly(self) -> bool:
+        """Whether a pass over the sites' factors is worth avoiding, at some cost in exactness."""
+        return sum(model.cost.factor for model in self.models) > _SLOW_SECONDS * NOMINAL_FLOPS
+
     def prior_draws(self, rng: np.random.Generator, count: int) -> Floats:
         return self.prior.draws(lambda n: rng.random((n, len(self.prior.parameters))), count)
 
-    def _where_allowed(self, function: Callable[[Floats], Floats], u: Floats) -> Floats:
-        """Constraints join the likelihood, so that a sampler may draw from independent priors."""
+    def log_likelihood(self, u: Floats, *, closely: bool = False) -> Floats:
+        """(B, p) -> (B,). Constraints join it, so that a sampler may use independent priors."""
         values, allowed = np.full(len(u), -np.inf), self.prior.allows(u)
         if allowed.any():
-            values[allowed] = function(u[allowed])
+            values[allowed] = self.unconstrained(u[allowed], closely=closely)
         return values
 
-    def log_likelihood(self, u: Floats) -> Floats:
-        """Exact: (B, p) -> (B,)."""
-        return self._where_allowed(self.unconstrained, u)
-
-    def unconstrained(self, u: Floats) -> Floats:
-        total = np.zeros(len(u))
-        cache_bytes = self.cache_bytes(len(u))
+    def unconstrained(self, u: Floats, *, closely: bool = False) -> Floats:
+        """With `closely`, a batch may share its factors, at the price of a small error."""
+        total, cache_bytes, done = np.zeros(len(u)), self.cache_bytes(len(u)), 0
         sites = sum(len(model.sites) for model in self.models)
-        done = 0
+        is_watched = len(u) > _LARGEST_BATCH_TO_CACHE and not self.is_frozen
         for model, nodes in zip(self.models, self.nodes, strict=True):
-            size = max(_ENTRIES_PER_PASS // len(model.sites) ** (1 + self.is_correlated), 1)
+            entries = len(model.sites) ** 2 if self.has_dense_errors and not self.is_frozen else 0
+            size = max(_ENTRIES_PER_PASS // max(entries, len(model.y)), 1)
+            over_nodes = over_nodes_closely if closely else ComponentModel.over_nodes
             for first in range(0, len(u), size):
                 batch = u[first : first + size]
 
@@ -80,73 +87,55 @@ class Posterior:
                     label = "Exact likelihood"
                     self.resources.report(label, before + count * points, sites * len(u))
 
-                watched = progress if len(u) > _LARGEST_BATCH_TO_CACHE else None
+                watched = progress if is_watched else None
                 moments = model.moments(batch, self.resources, cache_bytes, watched)
-                total[first : first + size] += model.over_nodes(nodes, moments, self.resources)
+                total[first : first + size] += over_nodes(model, nodes, moments, self.resources)
                 done += len(batch) * len(model.sites)
         return total
 
-    @property
-    def refactors_slowly(self) -> bool:
-        """Whether a pass over the sites' factors is worth avoiding, at some cost in exactness."""
-        return sum(model.cost.factor for model in self.models) > _SLOW_SECONDS * NOMINAL_FLOPS
+    def frozen_at(self, u: Floats) -> Self:
+        """With the surrogates' variances held at those of one point. Where they are dear and a
+        negligible part of C, the usual ones among the runs stand in."""
+        models, resources = [], self.resources
+        for model, nodes in zip(self.models, self.nodes, strict=True):
+            v = model.response.usual_variance(resources.threads) if self.refactors_slowly else None
+            if v is not None:
+                at = model.frozen(v).moments(u[None], resources)
+                share = shares(model, nodes.hyperparameters[:1], at, resources).mean()
+            if v is None or share >= _NEGLIGIBLE_SHARE:
+                v = model.moments(u[None], resources).variance
+            models.append(model.frozen(v))
+        return replace(self, models=models, is_frozen=True)
 
-    def error(self, u: Floats, frozen: Sequence[Floats]) -> float:
+    def error(self, u: Floats, frozen: "Posterior") -> float:
         """The sd of the log-likelihood's error that the emulators expect, over these points."""
-        total, resources = 0.0, self.resources
-        for model, nodes, variance in zip(self.models, self.nodes, frozen, strict=True):
-            if self.refactors_slowly:
-                moments = Moments(model.means(u, resources).mean, variance.repeat(len(u), axis=0))
-            else:
-                moments = model.moments(u, resources)
-            total += model.emulator_errors(nodes, moments, resources)[1]
-        return float(np.sqrt(total))
+        models, resources = (frozen if self.refactors_slowly else self).models, self.resources
+        variances = [
+            emulator_errors(model, nodes, model.moments(u, resources), resources)[1]
+            for model, nodes in zip(models, self.nodes, strict=True)
+        ]
+        return float(np.sqrt(sum(variances)))
 
-    def variances_at(self, u: Floats) -> list[Floats]:
-        """Each component's v at one point, as one row; or a stand-in, if that saves much."""
-        found = []
+    @property
+    def cost(self) -> Cost:
+        call, point, calls = 0.0, 0.0, 0
         for model, nodes in zip(self.models, self.nodes, strict=True):
-            v = model.negligible_variance(nodes, self.resources) if self.refactors_slowly else None
-            found.append(model.moments(u[None], self.resources).variance if v is None else v)
-        return found
+            count = len(nodes.log_weights)
+            call += model.cost.factor + count * model.flops * self.is_frozen
+            each = model.shared_flops if self.is_frozen else model.flops
+            point, calls = point + model.cost.variance + count * each, calls + 1 + count
+        return Cost(call / NOMINAL_FLOPS + calls * _PYTHON_SECONDS, point / NOMINAL_FLOPS)
 
-    def frozen_log_likelihood(self, variances: Sequence[Floats], u: Floats) -> Floats:
-        """With v held fixed no site's factor is needed, and one F × F factor serves the batch."""
-        return self._where_allowed(partial(self._frozen, variances), u)
+    def density(self) -> Density:
+        return Density(partial(log_prior, self.prior.parameters), self.log_likelihood, self.cost)
 
-    def _frozen(self, variances: Sequence[Floats], u: Floats) -> Floats:
-        total = np.zeros(len(u))
-        for model, nodes, frozen in zip(self.models, self.nodes, variances, strict=True):
-            moments = Moments(model.means(u, self.resources).mean, frozen)
-            total += model.over_nodes(nodes, moments, self.resources)
-        return total
-
-    def costs(self) -> tuple[Cost, Cost]:
-        """Of the exact likelihood and of the frozen one."""
-        flops = np.zeros(4)
-        calls = 0
-        for model, nodes in zip(self.models, self.nodes, strict=True):
-            count, sites = len(nodes.log_weights), len(model.sites)
-            solve = (sites**2 if model.is_dense else 0) + 60 * sites
-            flops += [
-                model.cost.factor,
-                model.cost.variance + count * model.schur_flops,
-                count * model.schur_flops,
-                model.cost.mean + count * solve,
-            ]
-            calls += 1 + count
-        exact_call, exact_point, frozen_call, frozen_point = flops / NOMINAL_FLOPS
-        python = calls * _PYTHON_SECONDS
-        return Cost(exact_call + python, exact_point), Cost(frozen_call + python, frozen_point)
-
-    def target(self, optima: Floats, variances: Sequence[Floats]) -> Target:
-        cost, cheap_cost = self.costs()
+    def target(self, optima: Floats, frozen: "Posterior") -> Target:
         return Target(
             log_prior=partial(log_prior, self.prior.parameters),
             prior_quantiles=partial(prior_quantiles, self.prior.parameters),
-            log_likelihood=self.log_likelihood,
-            cost=cost,
-            cheap_log_likelihood=partial(self.frozen_log_likelihood, variances),
-            cheap_cost=cheap_cost,
+            log_likelihood=partial(self.log_likelihood, closely=True),
+            cost=self.cost,
+            cheap_log_likelihood=frozen.log_likelihood,
+            cheap_cost=frozen.cost,
             optima=optima,
         )

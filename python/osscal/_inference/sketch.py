@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._likelihood.component import ComponentModel
-from .._likelihood.hyperparameters import fixed_nodes
+from .._model.component import ComponentModel
+from .._model.variables import fixed_nodes
 from .._study.priors import Prior, snapped
 from .._support import Floats
 from .._support.resources import Resources
 from .multistart import Optima
 from .posterior import Posterior
 from .sampling.adaptation import adapt
-from .sampling.moves import log_weights
 from .sampling.particles import Density, relative_weights
+from .sampling.population import log_weights
 from .sampling.tempering import resample
 
 # Of the likelihood in the widened posterior. At the least, a normal's sd grows by √2; that is for
@@ -53,7 +53,7 @@ def sketch(
     is not ruled out for its surrogates' error.
     """
     posterior = Posterior(prior, models, fixed_nodes(optima.hyperparameters[0]), resources)
-    target = posterior.target(optima.points, frozen := posterior.variances_at(optima.points[0]))
+    target = posterior.target(optima.points, frozen := posterior.frozen_at(optima.points[0]))
     is_cheap = 50 * target.cost.per_call + 15e3 * target.cost.per_point < _SECONDS_FOR_EXACT
     likelihood = target.log_likelihood if is_cheap else target.cheap_log_likelihood
     widened = Density(target.log_prior, lambda u: POWER * likelihood(u), target.cost)

@@ -13,11 +13,12 @@ from .._analysis.checks import own_checks
 from .._analysis.prediction.components import Predictive, emulator_moments, prepare
 from .._analysis.prediction.frames import loo_frame
 from .._analysis.prediction.outputs import Options, predicted
-from .._analysis.prediction.places import Places, by_interpolation, by_joint_emulator, krigings
+from .._analysis.prediction.places import Places, by_interpolation, by_one_surrogate, krigings
 from .._emulators.basis import components_of
 from .._emulators.emulated import EmulatedStudy, SavedFits, fit_notices
+from .._emulators.kinds import kind_of
 from .._emulators.protocol import ComponentDraws
-from .._likelihood.component import ComponentModel, build_models
+from .._model.component import ComponentModel, build_models
 from .._study.data import Sites
 from .._study.tables import Source
 from .._study.wanted import read_wanted
@@ -105,8 +106,8 @@ class Cache:
         places = Places(emulated, predictive, new, wanted.order, (), "new")
         if not is_new:
             places = replace(places, draws=predictive.draws, where="tested")
-        if known.is_joint:
-            places = by_joint_emulator(places, self.trailing(workers), known, resources)
+        if anywhere := kind_of(known).anywhere:
+            places = by_one_surrogate(places, anywhere, self.trailing(workers), known, resources)
         elif runs is not None:
             draws, fitting = self._at_new_runs(whole, predictive, new, workers)
             places, notices = replace(places, draws=draws), notices + fitting

@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from .._emulators.basis import component_name
 from .._emulators.emulated import EmulatedStudy
 from .._inference.multistart import Optima
-from .._likelihood.hyperparameters import Hyperparameters
+from .._model.component import blocks_of
 from .._study.data import coded_names, parameter_names
 from .._study.priors import log_jacobian, to_units
 from .calibration import Calibration
@@ -29,17 +28,15 @@ def starts_frame(emulated: EmulatedStudy, optima: Optima) -> pd.DataFrame:
 
 
 def hyperparameter_frame(emulated: EmulatedStudy, optima: Optima) -> pd.DataFrame:
-    data, best = emulated.data, Hyperparameters.of(optima.hyperparameters[0])
-    names = [component_name(data, fits.component) for fits in emulated.fits]
-    first_outputs = [data.groups[fits.component.group].columns[0] for fits in emulated.fits]
-    known = np.isfinite(data.tests.noise_sd[:, first_outputs]).any(axis=0)
-    columns = {
-        "bias_sd": np.sqrt(best.bias_variance),
-        "noise_sd": np.where(known, np.nan, np.sqrt(best.noise_variance)),
-    }
-    inputs = coded_names(data.inputs) if data.discrepancy == "gp" else []
-    columns |= {f"theta[{name}]": best.theta[:, i] for i, name in enumerate(inputs)}
-    return pd.DataFrame(columns, index=pd.Index(names, name="component"))
+    """The bias and the noise are in scores, and the errors as the study would state them."""
+    inputs, table = coded_names(emulated.data.inputs), {}
+    for block, row in zip(blocks_of(emulated), optima.hyperparameters[0], strict=True):
+        noise = np.nan if block.known_noise else np.sqrt(row[block.noise_column])
+        own = table[block.name] = {"bias_sd": np.sqrt(row[block.bias_column]), "noise_sd": noise}
+        own |= {f"theta[{inputs[i]}]": row[i] for i in block.variables.theta}
+        for term in block.error_terms:
+            own |= {f"{what}[{term.name}]": v for what, v in block.stated(term, row).items()}
+    return pd.DataFrame.from_dict(table, orient="index").rename_axis("component")
 
 
 def draws_frame(calibration: Calibration) -> pd.DataFrame:

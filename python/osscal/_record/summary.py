@@ -15,6 +15,7 @@ import scipy
 from .._analysis.assessment.assessment import Assessment
 from .._analysis.assessment.sentences import WIDTH, bullets
 from .._analysis.rounds import rounds_frame
+from .._emulators.kinds import kind_of
 from .._study.data import StudyData, parameter_names
 from .._support import Notice, counted, listed
 from .._support.native import ISA
@@ -157,7 +158,7 @@ def summary_record(calibration: Calibration, assessment: Assessment) -> dict[str
         "integration_error": None
         if error is None
         else dict(zip(parameter_names(data), error, strict=True)),
-        "emulator": "joint" if data.sites.is_joint else "on-site",
+        "emulator": kind_of(data.sites).name,
         "kernel": data.kernel,
         "discrepancy_kernel": data.discrepancy_kernel,
         "settled": calibration.settled,

@@ -3,15 +3,19 @@
 from contextlib import suppress
 from dataclasses import replace
 from itertools import compress
+from os import PathLike
+from pathlib import Path
 
 import numpy as np
 
 from .._support import Floats, InputError, Ints, Mask, Notice, counted, listed
 from .._support.arguments import refuse_unknown
 from .._support.wording import loose
-from .data import Input, InputFile, StudyData, Tests, with_ranges
-from .inputs import category_notices, describe_inputs
+from .data import Input, InputFile, StudyData, with_ranges
+from .errors import about, joined_errors, scale_columns
+from .inputs import category_notices, describe_inputs, with_logarithms
 from .matching import JOINT, NO_SITE, NoRunOnSite, match_runs, unmatched_notices
+from .measurements import read_tests
 from .parameters import parse_parameter
 from .priors import Parameter
 from .review import review_study, review_tests, uncovered_priors
@@ -38,15 +42,21 @@ def assemble(field_source: Source, runs_source: Source | None, settings: Setting
     labels = (*filter(None, [settings.site]), *settings.inputs)
     measured = settings.outputs + settings.noise_columns
     foreign = tuple(settings.parameters)
-    request = Request(measured, labels, (), settings.rename, measured, foreign, lenient=True)
+    others = settings.error_columns
+    request = Request(measured, labels + others, others, settings.rename, measured, foreign, True)
+    request = replace(request, censored=settings.outputs)
     whole_field = read_table(field_source, "field", request)
     given = whole_field.select(~_excluded_rows(whole_field, settings))
     field = without_failed_values(given, settings.outputs, settings.failed_values)
     inputs = describe_inputs(field, settings.inputs)
     tested = list_sites(field, inputs, settings.site)
+    inputs, logged = with_logarithms(field, inputs, tested.values, settings.log_inputs)
     inputs = with_ranges(inputs, tested.values)
-    _tests(field, tested, settings)  # its mistakes too
-    notices = [*field.notices, *respelled_key_notices(field, settings.site)]
+    read_tests(field, tested, settings)  # its mistakes too
+    errors, columns = joined_errors(settings.errors, field, whole_field, settings.site, inputs)
+    with about("discrepancy_scale"):
+        scale_columns(field, settings.discrepancy_scale, settings.outputs)
+    notices = [*field.notices, *respelled_key_notices(field, settings.site), *logged]
     notices += _parameters_in_field(field, request)
     if settings.exclude:
         message = (
@@ -79,7 +89,7 @@ def assemble(field_source: Source, runs_source: Source | None, settings: Setting
         outputs=settings.outputs,
         groups=settings.groups,
         sites=replace(bare, run_inputs=None if places is None else places[:0]),
-        tests=_tests(field, tested, settings),
+        tests=replace(read_tests(field, tested, settings), columns=columns),
         discrepancy=settings.discrepancy,
         components=settings.components,
         variance_share=settings.variance_share,
@@ -96,8 +106,16 @@ def assemble(field_source: Source, runs_source: Source | None, settings: Setting
         kernel=settings.kernel,
         discrepancy_kernel=settings.discrepancy_kernel,
         title=settings.title,
-        files=(*_files(field_source, "field"), *_files(runs_source, "runs")),
+        files=(
+            *_files(field_source, "field"),
+            *_files(runs_source, "runs"),
+            *_covariances(settings),
+        ),
         written=tuple(as_written(field, settings.site, inputs)),
+        errors=errors,
+        noise_tails=settings.noise_tails,
+        tails_estimated=settings.tails_estimated,
+        discrepancy_scale=settings.discrepancy_scale,
     )
     data.prior.typical()  # refuses constraints that cannot be read, or cannot be met
     if runs is None:
@@ -117,6 +135,11 @@ def _files(source: Source | None, role: str) -> list[InputFile]:
     parts = [] if source is None else parts_of(source, role)
     paths = dict.fromkeys(part.path for part in parts if isinstance(part, File))
     return [InputFile.of(role, path) for path in paths]
+
+
+def _covariances(settings: Settings) -> list[InputFile]:
+    paths = (e.covariance for e in settings.errors if isinstance(e.covariance, str | PathLike))
+    return [InputFile.of("covariance", Path(path).expanduser()) for path in paths]
 
 
 def _offering(notice: Notice) -> Notice:
@@ -227,29 +250,6 @@ def _parameter(runs: Table, site: Ints, name: str, spec: object) -> Parameter:
             "vary it, or remove it from the parameters"
         )
     return parse_parameter(name, spec, (low, high))
-
-
-def _tests(field: Table, tested: SiteList, settings: Settings) -> Tests:
-    for name in settings.outputs:
-        problem = "the measurement is infinite; correct it, or write NA if it is missing"
-        field.refuse(np.isinf(field.numbers[name]), name, problem)
-    for name in settings.log_outputs:
-        problem = "it is one of log_outputs, so it must be above zero; correct it, or write NA"
-        field.refuse(field.numbers[name] <= 0, name, problem)
-    y = np.column_stack([field.numbers[name] for name in settings.outputs])
-    noise_sd = np.column_stack([_noise_sd(field, name, settings) for name in settings.outputs])
-    return Tests(field.rows, tested.of_row, y, noise_sd)
-
-
-def _noise_sd(field: Table, output: str, settings: Settings) -> Floats:
-    given = settings.noise.get(output, np.nan)
-    if not isinstance(given, str):
-        return np.full(len(field), given)
-    sd = field.numbers[given]
-    is_valid = np.isfinite(sd) & (sd > 0)
-    problem = f"{output!r} was measured, so its noise sd must be a positive number; fill it in"
-    field.refuse(~is_valid & ~np.isnan(field.numbers[output]), given, problem)
-    return np.where(is_valid, sd, np.nan)
 
 
 def _unused_renames(settings: Settings, field: Table, runs: Table) -> list[Notice]:

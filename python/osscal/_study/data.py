@@ -17,20 +17,34 @@ from .priors import Fixed, Parameter, Prior
 
 Kernel = Literal["gaussian", "matern52", "matern32"]
 KERNELS: tuple[Kernel, ...] = get_args(Kernel)  # the core knows each by its position
+Discrepancy = Literal["gp", "none", "scaled"]
+DISCREPANCIES: tuple[Discrepancy, ...] = get_args(Discrepancy)
+MODEL = "model"  # in a scale, the simulator's value
+_LOG_REACH = 1e3  # below the least tested value, as a factor
 
 
 @dataclass(frozen=True)
 class Input:
     """One of the user's inputs, and how it is coded to the unit cube.
 
-    A number takes one coded column, (value − low) / (high − low). Text takes one 0/1 column if it
-    has two categories, and one for each category if it has more. A constant input takes none.
+    A number takes one coded column, (value − low) / (high − low), or the same of the logarithms.
+    Text takes one 0/1 column if it has two categories, and one for each category if it has more. A
+    constant input takes none.
     """
 
     name: str
     low: float = 0.0
     high: float = 0.0
     categories: tuple[str, ...] = ()
+    log: bool = False
+
+    def coded(self, values: Floats) -> Floats:
+        """Far below the tests a logarithm goes on along its tangent, so that 0 has a place too."""
+        if not self.log:
+            return (values - self.low) / (self.high - self.low)
+        least = self.low / _LOG_REACH
+        logs = np.log(np.maximum(values, least) / self.low) + np.minimum(values / least - 1, 0)
+        return np.asarray(logs / np.log(self.high / self.low))
 
     @property
     def varies(self) -> bool:
@@ -108,6 +122,34 @@ class Sites:
 
 
 @dataclass(frozen=True, eq=False)
+class Column:
+    """One of the tests' columns that a scale names, and that is no input."""
+
+    name: str
+    values: Floats  # (R,)
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorTerm:
+    """An entry under [errors]. Each of its outputs has such an error of its own."""
+
+    name: str
+    outputs: tuple[str, ...]
+    sd: Floats | None = (
+        None  # (R,); else it is estimated, unless the covariance or the runs give it
+    )
+    scale: str = ""  # an expression of the tests' columns and MODEL
+    shared_by: str = ""
+    levels: tuple[str, ...] = ()  # that column's distinct values
+    level: Ints | None = None  # (R,) position among those
+    along: str = ""
+    positions: Floats | None = None  # (R,) that column's values
+    length: float | None = None
+    covariance: Floats | None = None  # (R, R)
+    from_runs: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class Tests:
     """The physical tests, in the order of the field table."""
 
@@ -115,6 +157,8 @@ class Tests:
     site: Ints  # (R,) position in Sites.keys
     y: Floats  # (R, K) in the user's units; NaN where not measured
     noise_sd: Floats  # (R, K) known measurement sd; NaN throughout a group that has none
+    censored: Ints | None = None  # (R, K): +1 or −1 where the value lies above or below y; else 0
+    columns: tuple[Column, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +169,7 @@ class StudyData:
     groups: tuple[Group, ...]
     sites: Sites
     tests: Tests
-    discrepancy: Literal["gp", "none"]
+    discrepancy: Discrepancy
     components: int  # calibrated components of each group, unless variance_share is set
     variance_share: float | None
     site_column: str | None
@@ -143,6 +187,19 @@ class StudyData:
     title: str = ""
     files: tuple[InputFile, ...] = ()
     written: tuple[Written, ...] = ()
+    errors: tuple[ErrorTerm, ...] = ()
+    noise_tails: float | None = None  # ν of Student-t noise; where it is estimated, a first guess
+    tails_estimated: bool = False
+    discrepancy_scale: str = ""  # an expression of the inputs and MODEL
+
+    @property
+    def has_bias(self) -> bool:
+        return self.discrepancy != "none"
+
+    def columns_at(self, tests: Ints) -> dict[str, Floats]:
+        """All that a scale may name, but for MODEL."""
+        inputs = input_columns(self.inputs, self.sites.inputs[self.tests.site[tests]])
+        return inputs | {each.name: each.values[tests] for each in self.tests.columns}
 
     def labelled(self, name: str) -> str:
         """The name with its unit, if it has one."""
@@ -153,9 +210,18 @@ class StudyData:
         return Prior(self.parameters, self.constraints, self.fixed)
 
 
+def input_columns(inputs: Sequence[Input], values: Floats) -> dict[str, Floats]:
+    """Of the numbers among (F, inputs)."""
+    return {
+        each.name: own for each, own in zip(inputs, values.T, strict=True) if not each.categories
+    }
+
+
 def with_ranges(inputs: Sequence[Input], values: Floats) -> tuple[Input, ...]:
     return tuple(
-        each if each.categories else replace(each, low=float(low), high=float(high))
+        each
+        if each.categories
+        else replace(each, low=float(low), high=float(high), log=each.log and bool(low > 0))
         for each, low, high in zip(inputs, values.min(axis=0), values.max(axis=0), strict=True)
     )
 
@@ -169,7 +235,7 @@ def code_inputs(inputs: Sequence[Input], values: Floats) -> Floats:
             levels = range(count) if count > 2 else range(1, count)
             coded += [(column == level).astype(np.float64) for level in levels]
         elif each.high > each.low:
-            coded.append((column - each.low) / (each.high - each.low))
+            coded.append(each.coded(column))
     return np.column_stack(coded) if coded else np.empty((len(values), 0))
 
 

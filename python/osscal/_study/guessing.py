@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from .._support import Floats, InputError
 from .._support.wording import loose
 from .inputs import describe_inputs
 from .tables import Request, read_table, site_key
-from .tables.cells import number
+from .tables.cells import limit_in, number
 from .tables.read import read_header
 from .tables.sources import File
 from .tables.units import name_and_unit
@@ -55,6 +55,10 @@ def read_columns(files: Sequence[File], role: str) -> Columns:
     names = tuple(b if bare.count(b) == 1 else cell for b, cell in zip(bare, cells, strict=True))
     sources = [{"file": each.path, "sheet": each.sheet} for each in files]
     table = read_table(sources, role, Request(labels=names, gaps=names[1:], lenient=True))
+    for name, own in table.labels.items():  # limits among numbers are censored measurements
+        if any(text and number(text, table.decimal) is not None for text in own.texts):
+            texts = tuple(limit_in(text, table.decimal)[1] for text in own.texts)
+            table = replace(table, labels={**table.labels, name: replace(own, texts=texts)})
     columns: Columns = {}
     for each in describe_inputs(table, names):
         own = table.labels[each.name]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,43 @@ from .tables.cells import number
 # 1,234.5 or 12 % is a number in a spelling that is not read, and never a category.
 _DRESSED_NUMBER = re.compile(r"[-+−($€£]*\s*\d[\d\s.,'’]*[%$€£)]?")
 _DOTTED_DATE = re.compile(r"\d\d?\.\d\d?\.(\d\d){1,2}|\d{4}\.\d\d\.\d\d")
+# The largest over the least; and the share of the range that holds half of the values
+_DECADES, _CROWDED = 100, 0.12
 
 
 def describe_inputs(table: Table, names: Sequence[str]) -> tuple[Input, ...]:
     """Each input with its categories, if it is text. Ranges are set by `with_ranges`."""
     return tuple(Input(name, categories=_categories(table, name)) for name in names)
+
+
+def _spans_decades(values: Floats) -> bool:
+    """Whether most of them crowd the low end, and their logarithms lie far more evenly."""
+    values = np.unique(values)
+    if len(values) < 3 or values[0] <= 0 or values[-1] < _DECADES * values[0]:
+        return False
+    plain, logs = ((x - x[0]) / (x[-1] - x[0]) for x in (values, np.log(values)))
+    gaps = np.abs([plain, logs] - np.linspace(0, 1, len(values))).mean(axis=1)
+    return bool(np.median(plain) < _CROWDED and gaps[1] < gaps[0] / 2)
+
+
+def with_logarithms(
+    table: Table, inputs: Sequence[Input], values: Floats, asked: Sequence[str] | None
+) -> tuple[tuple[Input, ...], list[Notice]]:
+    """Those that were `asked` for; by default, those whose `values` at the sites span decades."""
+    pairs = zip(inputs, values.T, strict=True)
+    found = [each.name for each, own in pairs if not each.categories and _spans_decades(own)]
+    for each in (each for each in inputs if each.name in (asked or ())):
+        problem = "it is one of log_inputs, so it must be a number above zero"
+        is_number = input_values(table, [each])[:, 0] > 0 if not each.categories else False
+        table.refuse(~(np.ones(len(table), dtype=bool) & is_number), each.name, problem)
+    notice = Notice(
+        "log_inputs_chosen",
+        f"The tests are spread over decades of {listed(map(repr, found))}, so the bias, and any "
+        "interpolation between sites, work on the logarithm. To choose for yourself, list inputs "
+        "under `log_inputs`, or none with `log_inputs = []`.",
+    )
+    logged = tuple(replace(e, log=e.name in (found if asked is None else asked)) for e in inputs)
+    return logged, [notice] * (asked is None and bool(found))
 
 
 def _categories(table: Table, name: str) -> tuple[str, ...]:

@@ -4,11 +4,13 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from .._support import Floats, Mask, Notice
+from .._support import Floats, Ints, Mask, Notice
 from .data import Sites, StudyData
+from .inputs import inputs_frame
 from .matching import NO_SITE, match_runs, unmatched_notices
-from .new_sites import read_study_runs
+from .new_sites import read_new_sites, read_study_runs
 from .review import STUDY_CODES, review_study
 from .runs import gather_runs, order_within_site
 from .scattered import located
@@ -72,3 +74,20 @@ def _among(sites: Sites, others: Sites) -> Mask:
         found.append(left[key] > 0)
         left[key] -= 1
     return np.array(found, dtype=bool)
+
+
+def read_second_set(data: StudyData, runs: Source) -> tuple[Sites, Ints, tuple[Notice, ...]]:
+    """Runs apart from the study's, and the position among them of each of its sites."""
+    if data.sites.is_joint:
+        second, found = gathered(data, read_study_runs(data, runs))
+        return second, np.arange(len(second.keys)), tuple(found)
+    places, keys = inputs_frame(data, data.sites), list(data.sites.keys)
+    if data.site_column is None:
+        keys = [str(row + 1) for row in range(len(keys))]
+    else:
+        places[data.site_column] = keys
+    if not len(places.columns):
+        places = pd.DataFrame({"site": keys})
+    second, _, notices = read_new_sites(data, runs, places)
+    position = {key: i for i, key in enumerate(second.keys)}
+    return second, np.array([position[key] for key in keys]), notices

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special, stats
 
 from .._support import Floats, InputError, Mask
-from .constraints import Margin, margins
+from .expressions import Margin, margins
 from .transforms import Coding
 
 _MOST_TRIALS = 4_000_000  # of points, to find those that the constraints allow

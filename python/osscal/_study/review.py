@@ -167,6 +167,7 @@ def _uneven_sites(data: StudyData) -> Iterator[Notice]:
     """Sites at which both the output and its misfit are tiny beside the others'. One size of
     noise or bias, fitted to all, then hides them."""
     sites, tests, found = data.sites, data.tests, []
+    is_even = not data.has_bias or bool(data.discrepancy_scale)
     by_site, pool = np.split(sites.y, sites.pools[1:-1]), sites.pool_of[tests.site]
     low = np.array([np.fmin.reduce(y, axis=0, initial=np.nan) for y in by_site])[pool]
     high = np.array([np.fmax.reduce(y, axis=0, initial=np.nan) for y in by_site])[pool]
@@ -176,7 +177,9 @@ def _uneven_sites(data: StudyData) -> Iterator[Notice]:
         rows, sd = np.flatnonzero(misfits[:, k] > 0), tests.noise_sd[:, k]
         if len(rows) < 4 or name in data.log_outputs:
             continue
-        if np.isfinite(sd[rows[0]]) and (data.discrepancy == "none" or not np.ptp(sd[rows])):
+        if any(name in each.outputs and (each.scale or each.from_runs) for each in data.errors):
+            continue
+        if np.isfinite(sd[rows[0]]) and (is_even or not np.ptp(sd[rows])):
             continue
         both = np.array([sizes[rows, k], misfits[rows, k]])
         usual = np.sort(both, axis=1)[:, [3 * len(rows) // 4]]
@@ -196,7 +199,7 @@ def _uneven_sites(data: StudyData) -> Iterator[Notice]:
 
 def _few_sites(data: StudyData, count: int) -> Iterator[Notice]:
     d = data.sites.x.shape[1]
-    if data.discrepancy == "gp" and (count < max(5, d + 2) or not d):
+    if data.has_bias and (count < max(5, d + 2) or not d):
         yield Notice(
             "few_sites",
             f"With {counted(count, 'site')} and {counted(d, 'varying input')}, the bias can "

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal
 
 from .._support import InputError
 from .._support.arguments import (
@@ -16,12 +15,15 @@ from .._support.arguments import (
     refuse_unknown,
     whole_number,
 )
-from .data import KERNELS, Group, Kernel
+from .data import DISCREPANCIES, KERNELS, MODEL, Discrepancy, Group, Kernel
+from .errors import OWN_GROUP, ErrorEntry, may_be_exact, members, parse_errors, parse_scale
+from .expressions import names_in
 from .parameters import is_fixed, parse_fixed, parse_parameter
 from .priors import Fixed
 from .tables import site_key
 
 EMULATORS = ("auto", "on-site", "joint")
+_USUAL_TAILS = 4.0  # where estimating them starts
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Settings:
     outputs: tuple[str, ...]
     groups: tuple[Group, ...]
     site: str | None
-    discrepancy: Literal["gp", "none"]
+    discrepancy: Discrepancy
     components: int
     variance_share: float | None
     noise: dict[str, float | str]
@@ -48,6 +50,11 @@ class Settings:
     kernel: Kernel
     discrepancy_kernel: Kernel
     title: str
+    errors: tuple[ErrorEntry, ...]
+    noise_tails: float | None
+    tails_estimated: bool
+    discrepancy_scale: str
+    log_inputs: tuple[str, ...] | None  # None leaves it to their values
 
     @property
     def quantities(self) -> tuple[str, ...]:
@@ -58,16 +65,33 @@ class Settings:
     def noise_columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(sd for sd in self.noise.values() if isinstance(sd, str)))
 
+    @property
+    def error_columns(self) -> tuple[str, ...]:
+        """Those that have no other role."""
+        taken = (self.site, *self.inputs, *self.outputs, *self.noise_columns)
+        names = (name for entry in self.errors for name in entry.columns if name not in taken)
+        return tuple(dict.fromkeys(names))
+
 
 def parse_settings(given: Mapping[str, object]) -> Settings:
     """`given` holds the arguments of `Study`."""
     outputs, groups = _outputs(given["outputs"])
-    refuse_unknown([str(given["discrepancy"])], ("gp", "none"), "discrepancy")
+    refuse_unknown([str(given["discrepancy"])], DISCREPANCIES, "discrepancy")
+    log_outputs = _log_outputs(given["log_outputs"], outputs, groups)
+    errors = parse_errors(given["errors"], outputs, groups, log_outputs)
+    logged, tails = given["log_inputs"], given["noise_tails"]
     components, variance_share = _components(given["components"], given["variance_share"])
     rename = mapping_of(given["rename"], "rename")
     parameters, fixed = _parameters(given["parameters"])
     if not isinstance(stochastic := given["stochastic"], bool | None):
         raise InputError(f"stochastic must be true or false, not {stochastic!r}")
+    for entry in (entry for entry in errors if entry.term.from_runs):
+        if stochastic is False:
+            raise InputError(
+                f"errors.{entry.term.name}: from_runs needs a random simulator; remove it, or "
+                "stochastic = false"
+            )
+        stochastic = True
     if not isinstance(title := given["title"], str):
         raise InputError(f"title must be text, not {title!r}")
     settings = Settings(
@@ -76,17 +100,17 @@ def parse_settings(given: Mapping[str, object]) -> Settings:
         outputs=outputs,
         groups=groups,
         site=None if given["site"] is None else name_of(given["site"], "site"),
-        discrepancy="gp" if given["discrepancy"] == "gp" else "none",
+        discrepancy=DISCREPANCIES[DISCREPANCIES.index(given["discrepancy"])],
         components=components,
         variance_share=variance_share,
-        noise=_noise(given["noise"], outputs, groups),
+        noise=_noise(given["noise"], outputs, groups, errors),
         rename=tuple((old, name_of(new, f"rename.{old}")) for old, new in rename.items()),
         exclude=tuple(dict.fromkeys(map(site_key, _several(given["exclude"])))),
         units=_units(given["units"], outputs, groups),
         auto_components=_is_auto(given["components"]),
         constraints=_constraints(given["constraints"]),
         fixed=fixed,
-        log_outputs=_log_outputs(given["log_outputs"], outputs, groups),
+        log_outputs=log_outputs,
         failed_values=tuple(
             finite_number(each, "each of failed_values")
             for each in _several(given["failed_values"])
@@ -96,7 +120,14 @@ def parse_settings(given: Mapping[str, object]) -> Settings:
         kernel=kernel_of("kernel", given["kernel"]),
         discrepancy_kernel=kernel_of("discrepancy_kernel", given["discrepancy_kernel"]),
         title=" ".join(title.split()),
+        errors=errors,
+        noise_tails=_tails(tails),
+        tails_estimated=isinstance(tails, str),
+        discrepancy_scale=parse_scale(given["discrepancy_scale"], "discrepancy_scale"),
+        log_inputs=None if logged is None else names_of(logged, "log_inputs"),
     )
+    refuse_unknown(settings.log_inputs or (), settings.inputs, "input under log_inputs")
+    _check_bias_scale(settings)
     refuse_unknown(
         settings.units, (*settings.quantities, *(g.name for g in groups)), "name under units"
     )
@@ -110,6 +141,30 @@ def parse_settings(given: Mapping[str, object]) -> Settings:
         }
     )
     return settings
+
+
+def _tails(value: object) -> float | None:
+    if isinstance(value, str):
+        refuse_unknown([value], ["estimated"], "value of noise_tails")
+        return _USUAL_TAILS
+    if (
+        tails := None if value is None else finite_number(value, "noise_tails")
+    ) is None or tails >= 1:
+        return tails
+    raise InputError(f"noise_tails are degrees of freedom, from 1 up; try 4, not {tails:g}")
+
+
+def _check_bias_scale(settings: Settings) -> None:
+    """A prediction knows only the inputs and the simulator."""
+    names = names_in(settings.discrepancy_scale)
+    if settings.discrepancy_scale and settings.discrepancy == "none":
+        raise InputError('discrepancy_scale needs a bias; remove it, or discrepancy = "none"')
+    refuse_unknown(names, (*settings.inputs, MODEL), "input under discrepancy_scale")
+    for group in (g for g in settings.groups if len(g.columns) > 1 and MODEL in names):
+        raise InputError(
+            f"discrepancy_scale: the group {group.name!r} mixes several outputs, and each has its "
+            f"own `{MODEL}`; {OWN_GROUP}, or list the group under log_outputs"
+        )
 
 
 def kernel_of(name: str, value: object) -> Kernel:
@@ -202,12 +257,9 @@ def _is_auto(count: object) -> bool:
 def _log_outputs(
     value: object, outputs: tuple[str, ...], groups: tuple[Group, ...]
 ) -> tuple[str, ...]:
-    """A group's name stands for all of its outputs."""
-    members = {group.name: [outputs[k] for k in group.columns] for group in groups}
-    members |= {name: [name] for name in outputs}
-    names = names_of(value, "log_outputs")
-    refuse_unknown(names, members, "output under log_outputs")
-    return tuple(dict.fromkeys(output for name in names for output in members[name]))
+    known, names = members(outputs, groups), names_of(value, "log_outputs")
+    refuse_unknown(names, known, "output under log_outputs")
+    return tuple(dict.fromkeys(output for name in names for output in known[name]))
 
 
 def _units(value: object, outputs: tuple[str, ...], groups: tuple[Group, ...]) -> dict[str, str]:
@@ -222,7 +274,7 @@ def _units(value: object, outputs: tuple[str, ...], groups: tuple[Group, ...]) -
 
 
 def _noise(
-    value: object, outputs: tuple[str, ...], groups: tuple[Group, ...]
+    value: object, outputs: tuple[str, ...], groups: tuple[Group, ...], errors: Iterable[ErrorEntry]
 ) -> dict[str, float | str]:
     given = mapping_of(value, "noise")
     refuse_unknown(given, outputs, "output under noise")
@@ -239,6 +291,10 @@ def _noise(
         noise[output] = known = (
             name_of(sd, what) if isinstance(sd, str) else finite_number(sd, what)
         )
-        if isinstance(known, float) and known <= 0:
-            raise InputError(f"{what} is a standard deviation and must be positive, not {known:g}")
+        if isinstance(known, float) and (known < 0 or not (known or may_be_exact(output, errors))):
+            remedy = ". It may be 0 where a term under [errors] gives each test an error of its own"
+            raise InputError(
+                f"{what} is a standard deviation and must be positive, not {known:g}"
+                + remedy * (known == 0)
+            )
     return noise

@@ -13,7 +13,7 @@ import numpy as np
 from .._support import Notice, counted, listed
 from .._support.saving import reduced
 from .assemble import assemble
-from .data import InputFile, Kernel, StudyData, site_labels
+from .data import Discrepancy, InputFile, Kernel, StudyData, site_labels
 from .settings import parse_settings
 from .simulator import SimulatorTable, study_simulator
 from .study_file import read_study_file
@@ -28,7 +28,8 @@ class Study:
 
     Args:
         field: A row for each physical test: a DataFrame, a path, a pattern such as "day_*.csv",
-            `{"file": path, "sheet": name}`, or a list of these.
+            `{"file": path, "sheet": name}`, or a list of these. A measurement may be a limit, such
+            as "<0.5".
         runs: A row for each simulator run, in the same forms, or None if there are none yet.
         inputs: The columns that describe a site: numbers or text.
         parameters: For each name, `[low, high]` for a Beta(2, 2) prior, a dict with `range` and
@@ -36,7 +37,8 @@ class Study:
             A dict may add `scale="log"` or `integer=True`, or hold only a fixed `value`.
         outputs: The columns of each group of correlated outputs, or a list of lone outputs.
         site: A key column of both tables. Without it, rows are matched on the inputs.
-        discrepancy: "gp" to model the simulator's bias, or "none".
+        discrepancy: "gp" to model the simulator's bias, or "none". "scaled" keeps the bias as
+            small as the tests allow, so that the parameters do more of the fitting.
         components: Principal components to calibrate on in each group; 1 by default. "auto" takes
             as many as inform the parameters.
         variance_share: Instead, as many components as explain this share of the variance.
@@ -59,6 +61,13 @@ class Study:
         kernel: Of the surrogates: "gaussian", or "matern52" or "matern32" for a rougher simulator.
         discrepancy_kernel: The same choice, for the bias.
         title: The heading of the report.
+        errors: Further errors of the tests, each under a name of your own: a dict of any of
+            `outputs`, `sd`, `scale`, `shared_by`, `along`, `length`, `covariance` and `from_runs`.
+        noise_tails: Degrees of freedom of Student-t noise, or "estimated", for tests with outliers.
+        discrepancy_scale: An expression of the inputs that multiplies the bias, such as "load":
+            zero where the simulator is exact.
+        log_inputs: Inputs on whose logarithms the bias and the joint surrogate work. By default,
+            those that are spread over decades.
 
     Raises:
         InputError: A table or a setting cannot be used. The message names the place and the remedy.
@@ -82,7 +91,7 @@ class Study:
         parameters: Mapping[str, object] | Iterable[str],
         outputs: Mapping[str, Iterable[str]] | Iterable[str],
         site: str | None = None,
-        discrepancy: Literal["gp", "none"] = "gp",
+        discrepancy: Discrepancy = "gp",
         components: int | Literal["auto"] | None = None,
         variance_share: float | None = None,
         noise: Mapping[str, float | str] | None = None,
@@ -98,6 +107,10 @@ class Study:
         kernel: Kernel = "gaussian",
         discrepancy_kernel: Kernel = "gaussian",
         title: str = "",
+        errors: Mapping[str, Mapping[str, object]] | None = None,
+        noise_tails: float | Literal["estimated"] | None = None,
+        discrepancy_scale: str | None = None,
+        log_inputs: Iterable[str] | None = None,
     ) -> None:
         given = dict(locals())
         start = time.perf_counter()
@@ -216,6 +229,7 @@ class Study:
             f"  inputs: {listed(self.inputs, 15) or 'none'}",
             f"  outputs: {len(self.outputs)}, in {listed((g.name for g in data.groups), 15)}",
             f"  discrepancy: {data.discrepancy}",
+            *[f"  errors: {listed((each.name for each in data.errors), 15)}"] * bool(data.errors),
             *(f"  warning: {notice}" for notice in self.warnings),
         ]
         return "\n".join(lines)

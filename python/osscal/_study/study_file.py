@@ -8,7 +8,7 @@ from typing import Any
 
 from .._support import InputError
 from .._support.arguments import refuse_unknown
-from .data import KERNELS
+from .data import DISCREPANCIES, KERNELS
 from .settings import EMULATORS
 from .simulator import SIMULATOR_KEYS, parse_simulator
 from .tables.text import marked_encoding
@@ -31,6 +31,10 @@ def study_arguments(entries: dict[str, Any], path: Path, keys: Collection[str]) 
         for key in ("field", "runs"):
             if key in entries:
                 entries[key] = _table_source(path.parent, key, entries[key])
+        for name, term in _terms(entries).items():
+            if isinstance(term.get("covariance"), str):
+                where = f"errors.{name}.covariance"
+                term["covariance"] = _table_path(path.parent, where, term["covariance"])
         if "simulator" in entries:
             entries["simulator"] = parse_simulator(
                 entries["simulator"], str(path.parent.absolute())
@@ -38,6 +42,11 @@ def study_arguments(entries: dict[str, Any], path: Path, keys: Collection[str]) 
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return entries
+
+
+def _terms(entries: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    terms = entries["errors"] if isinstance(entries.get("errors"), dict) else {}
+    return {name: term for name, term in terms.items() if isinstance(term, dict)}
 
 
 def load_toml(path: Path) -> dict[str, Any]:
@@ -95,6 +104,11 @@ def _refuse_misplaced(entries: dict[str, Any], keys: Collection[str]) -> None:
                     f"{key!r} stands under [{section}]; put the line [{header}] above it, "
                     "with no # in front"
                 )
+    for name, term in _terms(entries).items():
+        for key in (
+            key for key in term if key in keys and (key != "outputs" or key not in entries)
+        ):
+            raise InputError(f"{key!r} stands under [errors.{name}]; move it above all sections")
     simulator = entries.get("simulator")
     for section in ("templates", "patterns") if isinstance(simulator, dict) else ():
         inner = entries["simulator"].get(section)
@@ -122,12 +136,14 @@ def _is_setting(section: str, key: str, value: object) -> bool:
         return isinstance(value, dict) and ("command" in value or "function" in value)
     if key in ("exclude", "variance_share", "constraints", "log_outputs", "failed_values"):
         return True
+    if key in ("noise_tails", "discrepancy_scale", "log_inputs"):
+        return True
     if key in ("emulator", "kernel", "discrepancy_kernel"):
         return value in (*EMULATORS, *KERNELS)
     if key == "title":
         return section != "rename" and isinstance(value, str)
     if key == "discrepancy":
-        return value in ("gp", "none")
+        return value in DISCREPANCIES
     if key == "components":
         return isinstance(value, int) or value == "auto"
     if key == "stochastic":

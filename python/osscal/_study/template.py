@@ -101,7 +101,7 @@ def _pattern(name: str) -> str:
 
 
 def _lines(
-    roles: Roles, field: Sequence[File], runs: Sequence[File], folder: Path, is_joint: bool
+    roles: Roles, field: Sequence[File], runs: Sequence[File], folder: Path, emulator: str
 ) -> Iterator[str]:
     yield "# Written by `osscal init`, which guessed each column's role: check them."
     yield '# title = "The heading of the report"\n'
@@ -117,7 +117,7 @@ def _lines(
     if roles.unused:
         unused = "Not used: " + ", ".join(map(quoted, roles.unused))
         yield textwrap.fill(unused, 100, initial_indent="# ", subsequent_indent="# ")
-    if is_joint:
+    if emulator == "joint":
         yield 'emulator = "joint"  # the runs are at other settings than the tests'
     if max(map(len, roles.groups.values()), default=0) >= _FEWEST_IN_A_CURVE:
         yield 'components = "auto"  # use as much of each curve as informs the parameters'
@@ -137,7 +137,7 @@ def _lines(
 
 
 def study_text(
-    roles: Roles, field: Sequence[File], runs: Sequence[File], folder: Path, is_joint: bool = False
+    roles: Roles, field: Sequence[File], runs: Sequence[File], folder: Path, emulator: str = ""
 ) -> str:
     """`folder` is where the file will be."""
-    return "\n".join(_lines(roles, field, runs, folder, is_joint))
+    return "\n".join(_lines(roles, field, runs, folder, emulator))

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Sequence
 
-from .arrays import Floats
+from .arrays import Floats, Ints
 
 _Progress = Callable[[int], None] | None
 _Runs = Sequence[tuple[Floats, Floats]]  # each (u, y)
 _Moments = tuple[Floats, Floats, Floats, Floats]  # mean, variance, and their gradients
+_Term = tuple[int, bool, Floats, Floats, Floats, int]  # as the members of a Term
+_Batch = tuple[Floats, Floats, Floats, Sequence[Floats]]  # as those of a Batch
 
 HAS_OPENMP: bool
 LANES: int
 NUGGET_FLOOR: float
-BIAS_JITTER: float
+JITTER: float
+EXPONENTIAL: int  # the kernel
 
 def supported_instruction_sets() -> list[str]: ...
 def team_delay() -> float: ...
@@ -31,9 +34,6 @@ def score_candidates(
     progress: _Progress,
     /,
     kernel: int = 0,
-) -> Floats: ...
-def correlate(
-    x: Floats, theta: Floats, normals: Floats, threads: int, /, kernel: int = 0
 ) -> Floats: ...
 def shared_moments(
     design: Floats,
@@ -75,44 +75,44 @@ class SurrogateBank:
     def summaries(self, leave_one_out: bool, threads: int, progress: _Progress, /) -> Floats: ...
     def cached_bytes(self) -> int: ...
 
-class Field:
-    def __init__(
-        self,
-        x: Floats,
-        noise: Floats,
-        repeats: float,
-        scatter: float,
-        log_weights: float,
-        /,
-        kernel: int = 0,
-    ) -> None: ...
-    def slopes(
-        self,
-        hyperparameters: Floats,
-        residuals: Floats,
-        variances: Floats,
-        least_scale: float,
-        threads: int,
-        /,
-    ) -> tuple[Floats, Floats, Floats, Floats]:
-        """The log density, its slopes in the rows' logarithms and the residuals, and the scale."""
+class Block:
+    """block.hpp describes the arguments, and density.hpp and conditional.hpp the results."""
 
-    def inverse(self, hyperparameters: Floats, variances: Floats, threads: int, /) -> Floats: ...
-    def log_likelihood(
-        self,
-        hyperparameters: Floats,
-        residuals: Floats,
-        variances: Floats,
-        threads: int,
-        progress: _Progress,
-        /,
-    ) -> Floats: ...
+    def __init__(
+        self, terms: Sequence[_Term], cell: Ints, side: Ints, has_dense_errors: bool, /
+    ) -> None: ...
+    def part_sizes(self) -> list[int]:
+        """None if the covariance is diagonal."""
+
+    def log_density(
+        self, batch: _Batch, threads: int, progress: _Progress, /
+    ) -> tuple[Floats, Floats, Floats, Floats]: ...
+    def gradient(
+        self, batch: _Batch, least: float, count: float, misfit: float, threads: int, /
+    ) -> tuple[Floats, Floats, Floats, Floats, list[Floats]]: ...
+    def solve(self, batch: _Batch, threads: int, /) -> tuple[Floats, Floats, Floats, Floats]: ...
+    def inverse(self, batch: _Batch, threads: int, /) -> list[tuple[list[int], Floats]]: ...
+    def correlate(self, batch: _Batch, threads: int, /) -> Floats: ...
     def condition(
         self,
-        hyperparameters: Floats,
-        residuals: Floats,
-        variances: Floats,
-        other_x: Floats,
+        batch: _Batch,
+        term: int,
+        x: Floats,
+        level: Floats,
+        scale: Floats,
+        cell: Ints,
         threads: int,
         /,
-    ) -> tuple[Floats, Floats, Floats, Floats, Floats]: ...
+    ) -> tuple[Floats, Floats]: ...
+    def redraw_weights(
+        self,
+        batch: _Batch,
+        freedom: Floats,
+        weights: Floats,
+        noise: Floats,
+        limits: Floats,
+        stand_ins: Floats,
+        seeds: Sequence[int],
+        threads: int,
+        /,
+    ) -> Floats: ...

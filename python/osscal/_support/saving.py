@@ -14,7 +14,7 @@ import numpy as np
 from .._version import VERSION
 from .errors import InputError
 
-FORMAT = 2  # the newest that can be read
+FORMAT = 3  # the newest that can be read
 _MANIFEST = "osscal"
 _PLAIN: dict[str, type] = {"int": int, "float": float, "bool": bool, "text": str}
 Value = TypeVar("Value")
@@ -51,6 +51,8 @@ class _Writer:
             return {"array": path}
         if kind in schema()["unions"]:
             kind = schema()["unions"][kind][getattr(value, "kind", "")]
+        if kind in schema()["choices"]:
+            self.format = max(self.format, schema()["choice_formats"].get(value, 1))
         if kind not in schema()["records"]:
             return value.item() if isinstance(value, np.generic) else value
         found = {}

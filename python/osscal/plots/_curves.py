@@ -96,7 +96,7 @@ def curves(
         tables[0] = first.assign(
             lower=first["mean"] - 1.96 * first["sd"], upper=first["mean"] + 1.96 * first["sd"]
         )
-    has_bias, units = data.discrepancy == "gp", dict(data.units)
+    has_bias, units = data.has_bias, dict(data.units)
     legend: dict[str, dict[str, Any]] = {"prediction, with 95% band": {"color": BLUE, "lw": 1.5}}
     legend |= ({"simulator alone": _ALONE} if has_bias else {}) | {"tests": _TESTS | {"ms": 3}}
     rows, columns = grid_shape(len(panels), 3 if len(panels) != 4 else 2)

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 from .._analysis.prediction.frames import column_names
 from .._emulators.emulated import EmulatedStudy
 from .._record.views import ResultView
 from .._study.data import Input, site_labels
+from .._support import Floats
 from .._support.arguments import chosen
 from ._canvas import (
     BLUE,
@@ -75,8 +77,8 @@ def predictions(
     if outputs is None and len(every) > _MOST_PANELS:
         names = [every[i] for i in evenly(len(every), _MOST_PANELS)]
         title = f"{len(names)} of {len(every)} {'components' if basis else 'outputs'}"
-    corrected = "bias-corrected" if data.discrepancy == "gp" else "simulator"
-    legend = {"simulator alone": _ALONE} if data.discrepancy == "gp" else {}
+    corrected = "bias-corrected" if data.has_bias else "simulator"
+    legend = {"simulator alone": _ALONE} if data.has_bias else {}
     legend |= {f"{corrected}, with 95% interval": _CORRECTED}
     rows, columns = grid_shape(len(names), 4)
     side = min(6.6 / columns, 3.0)
@@ -92,7 +94,7 @@ def predictions(
         bars = mean - 1.96 * sd, mean + 1.96 * sd
         limits = padded(np.concatenate([observed, mean, alone, *(bars if few else ())]))
         axes.plot(limits, limits, color="black", lw=0.7, zorder=4)
-        if data.discrepancy == "gp":
+        if data.has_bias:
             axes.plot(observed, alone, ms=size, alpha=0.8, **_ALONE)
         axes.vlines(observed, *bars, colors=BLUE, lw=0.6, alpha=0.8 if few else 0.3)
         axes.plot(observed, mean, ms=size, alpha=0.8, zorder=3, **_CORRECTED)
@@ -114,6 +116,16 @@ def _most_biased(emulated: EmulatedStudy, table: pd.DataFrame, basis: bool, most
     ]
     leaders = sizes[sizes.groupby(np.array(groups)).idxmax()].nlargest(most)
     return [name for name in names if name in leaders.index]
+
+
+def spread_along(axes: Axes, along: Input, values: Floats, *margin: float) -> None:
+    if along.log:
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_locator(NullLocator())
+        low, high = np.exp(padded(np.log(values), *margin))
+    else:
+        low, high = padded(values, *margin)
+    axes.set_xlim(low, high)
 
 
 def name_categories(axes: Axes, categories: tuple[str, ...], inches: float) -> None:
@@ -157,7 +169,7 @@ def discrepancy(
     if outputs is None:
         names = _most_biased(result._sampled.fitted, table, basis, max(4 // rows, 1))
     legend = {"test − simulator": _ALONE}
-    if data.discrepancy == "gp":
+    if data.has_bias:
         legend["bias predicted from the other sites"] = _CORRECTED
     width = min(7.6 / across, 4.5)
     below = 0.95 if any(len(each.categories) > 3 for each, _ in inputs) else 0.65
@@ -173,9 +185,10 @@ def discrepancy(
             axes = sheet.panel(block * rows + row, column, ticks=3 if across > 3 else 4)
             axes.axhline(0, color=GREY, lw=0.8)
             axes.plot(values[site], gap, ms=1.3 * size, **_ALONE)
-            if data.discrepancy == "gp":
+            if data.has_bias:
                 axes.plot(values[site], bias, ms=0.85 * size, alpha=0.7, **_CORRECTED)
-            axes.set(xlim=padded(values, 0.1), ylim=padded(np.concatenate([gap, bias, [0.0]])))
+            axes.set_ylim(padded(np.concatenate([gap, bias, [0.0]])))
+            spread_along(axes, each, values, 0.1)
             if each.categories:
                 name_categories(axes, each.categories, width)
             axes.yaxis.set_visible(column == 0)

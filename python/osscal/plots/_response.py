@@ -14,8 +14,8 @@ from .._study.data import Input, StudyData
 from .._support import InputError, listed
 from .._support.arguments import chosen, one_of, refuse_unknown
 from .._support.errors import CalibrationWarning
-from ._canvas import BLUE, DOTS, ORANGE, Sheet, calibration_of, evenly, grid_shape, padded
-from ._predictions import name_categories
+from ._canvas import BLUE, DOTS, ORANGE, Sheet, calibration_of, evenly, grid_shape
+from ._predictions import name_categories, spread_along
 from ._text import fitted
 
 _POINTS, _MOST_PANELS = 41, 16
@@ -77,9 +77,13 @@ def response(
     refuse_unknown(at or {}, held, "other input under at")
     held |= at or {}
     # Just off the tested values, at which the band would pinch to a point
-    x = np.linspace(along.low, along.high, _POINTS) + 1e-7 * spans[column] * np.sign(
-        _POINTS / 2 - np.arange(_POINTS)
+    x, inward = (
+        np.linspace(along.low, along.high, _POINTS),
+        np.sign(_POINTS / 2 - np.arange(_POINTS)),
     )
+    x += 1e-7 * spans[column] * inward
+    if along.log:
+        x = np.geomspace(along.low, along.high, _POINTS) * (1 + 1e-7 * inward)
     if along.categories:
         x = np.arange(len(along.categories), dtype=float)
     grid = pd.DataFrame({along.name: along.categories or x, **held})
@@ -88,7 +92,7 @@ def response(
         tables = [result.predict(sites=grid, level=level, bias=bias) for bias in (True, False)]
     settings, there = data.sites.inputs[data.tests.site], read_site_inputs(data, grid)[0].inputs[0]
     is_here = np.delete(np.abs(settings - there) <= 0.02 * spans + 1e-6 * abs(there), column, 1)
-    is_here, has_bias = is_here.all(axis=1), data.discrepancy == "gp"
+    is_here, has_bias = is_here.all(axis=1), data.has_bias
 
     legend = {f"prediction, with {100 * level:g}% band": {"color": BLUE, "lw": 1.6}}
     legend |= {"simulator alone": _ALONE} if has_bias else {}
@@ -114,7 +118,7 @@ def response(
         if has_bias:
             axes.plot(x, alone["mean"], **_ALONE | style)
         axes.plot(settings[is_here, column], y[is_here], **_TESTS)
-        axes.set_xlim(padded(x))
+        spread_along(axes, along, x)
         if along.categories:
             name_categories(axes, along.categories, width)
         below = data.labelled(along.name) * (place + columns >= len(names))

@@ -14,9 +14,11 @@ from ..._support import Notice
 from ..._support.registry import judged
 from ..._support.saving import reduced
 from ..rounds import LARGEST_ERROR, LARGEST_MOVE, Round, rounds_frame, rounds_overview
+from . import errors
 from . import sentences as words
 from .conflict import LEVEL
 from .findings import Findings
+from .residuals import Outlier
 from .suspects import site_scores
 
 _SITES_SHOWN = (5, 20)  # of suspects: at least, and at most
@@ -53,7 +55,9 @@ class Assessment:
     ) -> None:
         self._data, self._findings, self._notices = data, findings, notices
         self._rounds = rounds
-        self._scores = None if loo is None else site_scores(loo)
+        # Student-t noise expects far tests, and gives them little weight.
+        outlying = [int(data.tests.row[each.test]) for each in self._outliers]
+        self._scores = None if loo is None else site_scores(loo, outlying, not data.noise_tails)
         self._names = parameter_names(data)
         self._groups = pd.Index([group.name for group in data.groups], name="group")
 
@@ -62,9 +66,15 @@ class Assessment:
         return *reduced(Assessment, **values, rounds=self._rounds), {"_scores": self._scores}
 
     @property
+    def _outliers(self) -> tuple[Outlier, ...]:
+        return self._findings.residuals.outliers if self._findings.residuals else ()
+
+    @property
     def warnings(self) -> tuple[Notice, ...]:
         """The result's warnings, and those from leave-one-out."""
-        return (*self._notices, *self._suspect_notices())
+        more = self._suspect_notices()
+        codes = [each.code for each in more]
+        return (*(each for each in self._notices if each.code not in codes), *more)
 
     @property
     def verdict(self) -> str:
@@ -123,6 +133,19 @@ class Assessment:
         return pd.DataFrame(columns, index=self._groups)
 
     @property
+    def terms(self) -> pd.DataFrame:
+        """For each `component` and `term` of its errors, a row for each `quantity`, with its `q05`,
+        `median` and `q95`: the `size`, which is the term's sd at a typical test, and any unknown
+        `sd`, `length` or `noise_tails`. Empty for a result of release 0.2.0 or before."""
+        return errors.terms_frame(self._findings)
+
+    @property
+    def offsets(self) -> pd.DataFrame:
+        """For each `component`, `term` with `shared_by`, and `level` of that column: the `mean`
+        and `sd` of its error, in the units of the term's `sd`."""
+        return errors.offsets_frame(self._findings)
+
+    @property
     def sites(self) -> pd.DataFrame:
         """For each: its `surrogate_share`. After leave-one-out, also its worst test's `row`,
         `score`, `limit`, whether it is `suspect`, and its furthest `output` and `residual`."""
@@ -154,10 +177,25 @@ class Assessment:
     def sections(self) -> tuple[Section, ...]:
         """Each has a `title`, `sentences`, and a `table` of text cells or None."""
         found = self._learned(), self._drivers(), self._agreement(), self._suspects(), self._runs()
-        return tuple(section for section in (*found, self._settling()) if section is not None)
+        return tuple(filter(None, (*found, self._settling(), self._errors())))
 
     def _suspect_notices(self) -> list[Notice]:
-        return [] if self._scores is None else words.suspect_notices(self._scores)
+        if not self.suspect_sites:
+            return []
+        assert self._scores is not None
+        rows = self._scores[self._scores["suspect"]]
+        sizes = dict(zip(self.suspect_sites, rows["residual"], strict=True))
+        sizes |= {
+            k: o.residual for k, o in errors.outlying_sites(self._data, self._outliers).items()
+        }
+        return [errors.suspect_notice({key: f"{z:+.1f} sd" for key, z in sizes.items()})]
+
+    def _errors(self) -> Section | None:
+        data, found = self._data, self._findings
+        if found.errors is None:
+            return None
+        said = tuple(errors.errors_sentences(data, found))
+        return Section("The errors", said, errors.errors_table(data, found))
 
     def _learned(self) -> Section:
         data, learning = self._data, self._findings.learning
@@ -269,6 +307,8 @@ class Assessment:
             ],
             "sobol": {group: own.droplevel(0).to_dict("index") for group, own in by_group},
             "groups": self.groups.to_dict("index"),
+            "terms": self.terms.to_dict("records"),
+            "offsets": self.offsets.to_dict("records"),
             "surrogate_share": self.surrogate_share,
             "log_likelihood_error": self.log_likelihood_error,
             "sites": self.sites.reset_index().to_dict("records"),

@@ -18,9 +18,10 @@ from scipy.stats import qmc
 
 from ..._emulators.protocol import Moments
 from ..._inference.multistart import JointObjective
-from ..._likelihood.component import ComponentModel
-from ..._likelihood.discrepancy import phi_of
-from ..._likelihood.hyperparameters import Hyperparameters, Nodes, theta_log_prior
+from ..._model.component import ComponentModel
+from ..._model.influence import bias_freedom
+from ..._model.modular import Modular
+from ..._model.variables import Nodes
 from ..._study.priors import Prior
 from ..._support import Floats, Ints, Mask, NumericalError
 from ..._support.resources import Resources
@@ -47,13 +48,12 @@ def fit_alone(
 ) -> tuple[Floats, Floats]:
     """A group's own optimum and hyperparameters, from the joint ones and from its least misfit."""
     objective = JointObjective(prior, models)
-    starts = [objective.join(joint, [phi_of(*pair) for pair in zip(models, rows, strict=True)])]
-    flops = sum(model.cost.mean + model.schur_flops for model in models)
+    starts = [objective.at(joint, rows)]
+    flops = sum(model.cost.mean + model.flops for model in models)
     if flops < _MOST_FLOPS_TO_RESTART:
         trials = prior.draws(qmc.Sobol(len(joint), seed=0).random, 64)
         misfit = sum((model.residuals(trials, resources) ** 2).sum(axis=1) for model in models)
-        neutral = [phi_of(model, np.ones(rows.shape[1])) for model in models]
-        starts.append(objective.join(trials[np.argmin(misfit)], neutral))
+        starts.append(objective.at(trials[np.argmin(misfit)], np.ones_like(rows)))
     threads = resources.threads_for(flops)
     ends = []
     for start in starts:
@@ -61,8 +61,9 @@ def fit_alone(
         with suppress(NumericalError):
             ends.append(objective.climb(start, threads))
     best = min(ends, key=lambda end: end.value).variables if ends else starts[0]
-    terms = objective.terms(best, threads)[0]
-    return objective.split(best)[0], np.array([term.hyperparameters for term in terms])
+    found, rows = objective.rows(best, threads), rows.copy()
+    rows[:, : found.shape[1]] = found
+    return objective.split(best)[0], rows
 
 
 def fit_together(
@@ -74,9 +75,9 @@ def fit_together(
 ) -> Floats:
     """The best parameters for several groups, each with the hyperparameters `rows` of its own."""
     objective = JointObjective(prior, models)
-    variables = objective.join(start, [phi_of(*pair) for pair in zip(models, rows, strict=True)])
+    variables = objective.at(start, rows)
     objective.bounds[len(start) :] = variables[len(start) :, None]
-    threads = resources.threads_for(sum(model.cost.mean + model.schur_flops for model in models))
+    threads = resources.threads_for(sum(model.cost.mean + model.flops for model in models))
     with suppress(NumericalError):
         variables = objective.climb(variables, threads).variables
     return objective.split(variables)[0]
@@ -91,17 +92,18 @@ def small_sample_factor(
     tr(Σ_bias·C⁻¹) effective values: a handful, however many sites there are. A bias with fewer
     still is near zero, and then about doubles the statistic.
     """
+    unknown = len(model.variables.smooth)
     if not model.has_bias:
-        fitted = 0 if model.known_noise else min(p, len(model.sites)) + 1
+        fitted = (min(p, len(model.sites)) + unknown) * bool(unknown)
         return max(1 - fitted / len(model.tests), 0.0)
-    effective = model.bias_freedom(row, moments, resources)
-    of_sites = 1 - (p + len(row) / 2) / len(model.sites)
+    effective = bias_freedom(model, row, moments[:1], resources)
+    of_sites = 1 - (p + (unknown + model.known_noise) / 2) / len(model.sites)
     return max(min(of_sites, 1 - (p + 1) / max(effective, 2 * (p + 1))), 0.0)
 
 
 def profile(model: ComponentModel, rows: Floats, moments: Moments, resources: Resources) -> Floats:
     """ℓ at each point of `moments`, under the best of the hyperparameters `rows`."""
-    priors = theta_log_prior(np.log(Hyperparameters.of(rows).theta))[0].sum(axis=1)
+    priors = np.array([Modular(model).log_prior(row)[0] for row in rows])
     return np.asarray(model.by_node(Nodes(rows, priors), moments, resources).max(axis=0))
 
 

@@ -53,7 +53,7 @@ def sharpening(data: StudyData, basis: Basis, draws: Floats) -> Floats:
         return np.ones(p)
     residuals, slopes, error, known = parts
     covariance = np.atleast_2d(np.cov(draws.T)) + 1e-18 * np.eye(p)
-    has_bias = data.discrepancy == "gp"
+    has_bias = data.has_bias
     is_estimated = has_bias or not known.any()
     if is_estimated and residuals.size < p + 3:
         return np.ones(p)

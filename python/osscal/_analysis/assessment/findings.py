@@ -8,8 +8,11 @@ import numpy as np
 from ..._emulators.emulated import EmulatedStudy
 from ..._emulators.protocol import Moments
 from ..._inference.chains import Inference
+from ..._inference.integration.joint import Snapshot
 from ..._inference.multistart import Optima
-from ..._likelihood.component import ComponentModel
+from ..._inference.posterior import Posterior
+from ..._model.component import ComponentModel
+from ..._model.influence import emulator_errors
 from ..._study.priors import Prior
 from ..._support import Floats, Ints
 from ..._support.resources import Resources
@@ -17,7 +20,9 @@ from .beyond import Beyond, beyond_runs
 from .conflict import Agreement, agreement_of, fit_alone, fit_together, profile, small_sample_factor
 from .dropped import sharpening
 from .learning import Learning, learning_from
+from .residuals import Residuals, check_residuals
 from .share import SurrogateShare, pooled_shares
+from .sizes import ErrorSizes, error_sizes
 from .sobol import Sensitivity, sensitivity_of
 
 _DRAWS = 24  # at which the surrogates' variances are taken
@@ -32,6 +37,10 @@ class Findings:
     # Release 0.1.0 saved neither.
     beyond: Beyond | None = None
     sharpening: Floats | None = None  # (groups, p) sds with a group's other components, over now
+    # Nor did release 0.2.0 save these.
+    blocks: tuple[str, ...] = ()  # the names of the calibrated components
+    residuals: Residuals | None = None
+    errors: ErrorSizes | None = None
 
     @property
     def call_for_runs(self) -> bool:
@@ -61,6 +70,7 @@ def examine(
     models: Sequence[ComponentModel],
     optima: Optima,
     inference: Inference,
+    joint: Snapshot | None,
     resources: Resources,
 ) -> Findings:
     data, prior, draws = emulated.data, emulated.data.prior, inference.pooled
@@ -79,14 +89,16 @@ def examine(
             model.moments(points, resources, 0, resources.counter("Assessing", done, total))
         )
         done += len(model.sites)
-        shares[j, model.sites], errors[j] = model.emulator_errors(
-            nodes, first[j][:_DRAWS], resources
+        shares[j, model.sites], errors[j] = emulator_errors(
+            model, nodes, first[j][:_DRAWS], resources
         )
         if len(own_optima) > 1:
-            at_optimum = first[j][_DRAWS:]
-            factors[j] = small_sample_factor(
-                model, len(points.T), both_rows[j, 0], at_optimum, resources
-            )
+            row, at = both_rows[j, 0], first[j][_DRAWS:]
+            factors[j] = small_sample_factor(model, len(points.T), row, at, resources)
+
+    searched = models
+    if Posterior(prior, models, inference.nodes, resources).refactors_slowly:
+        searched = [m.frozen(at.averaged().variance) for m, at in zip(models, first, strict=True)]
 
     def profiles(moments: Sequence[Moments]) -> Floats:
         found = np.zeros((len(own_optima), len(moments[0].mean)))
@@ -103,9 +115,13 @@ def examine(
             own = np.flatnonzero(np.isin(group_of, groups))
             members = [models[j] for j in own.tolist()]
             ends.append(fit_together(prior, members, optima.points[0], own_rows[own], resources))
-        return profiles([model.moments(np.array(ends), resources) for model in models])
+        return profiles([model.moments(np.array(ends), resources) for model in searched])
 
     measured = np.bincount(group_of, (factors > 0) * [len(model.sites) for model in models])
+    rows, at_optimum = optima.hyperparameters[0], [each[_DRAWS : _DRAWS + 1] for each in first]
+    held = [np.tile(row, (_DRAWS, 1)) for row in rows]
+    joint = joint or Snapshot(spaced, held, [each[:_DRAWS] for each in first])
+    weights = np.nanmean(shares, axis=1)
     return Findings(
         learning=learning_from(prior, draws, float(inference.ess.min())),
         sensitivity=sensitivity_of(prior.parameters, models, group_of, resources),
@@ -113,4 +129,7 @@ def examine(
         share=pooled_shares(shares, errors, group_of),
         beyond=beyond_runs(prior, data.sites, emulated.bases, draws),
         sharpening=np.array([sharpening(data, basis, draws) for basis in emulated.bases]),
+        blocks=tuple(model.name for model in models),
+        residuals=check_residuals(models, optima.points[0], rows, at_optimum, weights, resources),
+        errors=error_sizes(models, joint, optima.points[0], draws, resources),
     )

@@ -1,6 +1,5 @@
 """The findings in plain words. Each topic has an overview, which is always said, and warnings."""
 
-import json
 import textwrap
 from collections.abc import Iterable
 
@@ -13,6 +12,7 @@ from ..._support import Floats, Notice, counted, listed
 from .beyond import Beyond
 from .conflict import LEVEL, Agreement
 from .dropped import CLEARLY
+from .errors import residual_notices
 from .findings import Findings
 from .learning import FEWEST_EFFECTIVE_DRAWS, Learning
 from .share import LARGEST_ERROR, SurrogateShare
@@ -245,6 +245,7 @@ def dropped_notices(data: StudyData, sharpening: Floats | None) -> list[Notice]:
 def finding_notices(data: StudyData, findings: Findings) -> tuple[Notice, ...]:
     return (
         *beyond_notices(data, findings.beyond),
+        *residual_notices(data, findings),
         *agreement_notices(data, findings.agreement),
         *dropped_notices(data, findings.sharpening),
         *learning_notices(data, findings.learning),
@@ -262,18 +263,3 @@ def suspects_overview(scores: pd.DataFrame) -> str:
         f"standardised residual of {worst['score']:.1f}, where 1 is usual and the limit is "
         f"{worst['limit']:.1f}."
     )
-
-
-def suspect_notices(scores: pd.DataFrame) -> list[Notice]:
-    suspects = scores[scores["suspect"]]
-    if suspects.empty:
-        return []
-    keys = suspects["site"].tolist()
-    sites = listed(f"{key} ({x:.1f})" for key, x in zip(keys, suspects["score"], strict=True))
-    message = (
-        f"The model cannot explain the tests at {counted(len(keys), 'site')}: {sites}, by mean "
-        "squared standardised residual, where 1 is usual. All were kept. Check their records; to "
-        f"leave one out, put `exclude = {json.dumps(keys[:1], ensure_ascii=False)}` at the top of "
-        "the study file."
-    )
-    return [Notice("suspect_tests", message)]

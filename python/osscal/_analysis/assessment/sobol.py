@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from scipy.stats import qmc
 
-from ..._likelihood.component import ComponentModel
-from ..._likelihood.observations import LEAST_VARIANCE
+from ..._model.component import ComponentModel
+from ..._model.variables import LEAST_VARIANCE
 from ..._study.priors import Parameter, prior_quantiles
 from ..._support import Floats, Ints
 from ..._support.resources import Resources

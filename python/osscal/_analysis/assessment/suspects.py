@@ -1,5 +1,7 @@
 """Tests that the model cannot explain, from their leave-one-out residuals."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -35,8 +37,13 @@ def _limits(z: Floats, scores: Floats) -> Floats:
     return np.asarray(np.maximum(limits, _LEAST_LIMIT))
 
 
-def site_scores(loo: pd.DataFrame) -> pd.DataFrame:
-    """A row for each site, the worst first. A site with repeats is judged by its worst test."""
+def site_scores(
+    loo: pd.DataFrame, outlying: Sequence[int] = (), may_name: bool = True
+) -> pd.DataFrame:
+    """A row for each site, the worst first. A site with repeats is judged by its worst test.
+
+    The `outlying` rows are suspect already: they may hide one another from these scores.
+    """
     loo = loo.assign(z=standardised(loo)).dropna(subset="z")
     if loo.empty:
         columns = ["site", "row", "score", "limit", "suspect", "output", "residual"]
@@ -51,7 +58,7 @@ def site_scores(loo: pd.DataFrame) -> pd.DataFrame:
             "row": table.index,
             "score": scores,
             "limit": limits,
-            "suspect": scores > limits,
+            "suspect": ((scores > limits) & may_name) | table.index.isin(outlying),
             "output": table.columns[worst],
             "residual": z[np.arange(len(z)), worst],
         }

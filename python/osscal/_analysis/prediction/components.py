@@ -5,19 +5,20 @@ factored once, used for all the draws, and dropped.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 from scipy import special
 
 from ..._emulators.emulated import EmulatedStudy
+from ..._emulators.kinds import kind_of
 from ..._emulators.protocol import ComponentDraws, Fits, Moments
 from ..._inference.chains import Inference
 from ..._inference.integration.hyperparameters import LEAPS, redrawn
 from ..._inference.multistart import fit_hyperparameters
-from ..._likelihood.hyperparameters import Nodes
-from ..._likelihood.observations import Observations
+from ..._model.block import Block
+from ..._model.variables import Nodes
 from ..._study.data import Sites, StudyData
 from ..._study.priors import snapped
 from ..._support import Floats
@@ -36,13 +37,13 @@ class Predictive:
 
     points: Floats  # (D, p) coded
     draws: tuple[ComponentDraws, ...]
-    hyperparameters: tuple[Floats, ...]  # for each component, (D, d + 2) or one shared row
+    hyperparameters: tuple[Floats, ...]  # for each component, (D, H) or one shared row
 
 
 def prediction_bytes(data: StudyData, draws: int = FEWEST_DRAWS) -> int:
     """Two moments of every component are kept, and one group at a time needs some scratch."""
     widest = max(len(group.columns) for group in data.groups)
-    dense = 3 * len(data.sites.keys) * data.sites.is_joint
+    dense = 3 * len(data.sites.keys) * kind_of(data.sites).is_correlated
     return 8 * draws * len(data.sites.keys) * (2 * len(data.outputs) + 8 * widest + dense)
 
 
@@ -63,7 +64,8 @@ def emulator_moments(
         emulator = each.at(sites, emulated.bases[each.component.group], each.sites)
         counter = resources.counter("Evaluating surrogates", done, total)
         found = emulator.moments(points, resources.threads, progress=counter)
-        yield ComponentDraws(each.component, each.sites, found.mean, found.diagonal.copy()), found
+        moments = found.mean, found.diagonal.copy(), found.scatter if found.scatter.size else None
+        yield ComponentDraws(each.component, each.sites, *moments), found
         done += len(each.sites)
         counter(len(each.sites))
 
@@ -84,7 +86,7 @@ def _spread_draws(emulated: EmulatedStudy, inference: Inference) -> Floats:
 
 
 def _choose_nodes(
-    tests: Observations,
+    tests: Block,
     nodes: Nodes,
     moments: Moments,
     rng: np.random.Generator,
@@ -114,14 +116,14 @@ def prepare(
     rng = np.random.default_rng([inference.plan.seed, 2])
     draws, hyperparameters = [], []
     for each, whole in found:
-        tests = Observations(data, emulated.bases[each.component.group], each.component, each.sites)
+        tests = Block(data, emulated.bases[each.component.group], each.component, each.sites)
         moments = whole.of_sites(np.searchsorted(each.sites, tests.sites))
         if each.component not in nodes:
-            rows = fit_hyperparameters(tests, tests.mean - moments.mean[0], rng, resources)[None]
+            rows = fit_hyperparameters(tests, moments[:1].frozen(np.empty(0)), rng, resources)[None]
         if inference.plan.hyperparameters == "integrated" and tests.has_hyperparameters:
             # Nodes are chosen to give the right likelihood, and are not themselves a fair sample.
             sweeps = _SWEEPS if each.component in nodes else 3 * _SWEEPS
-            flops = sweeps * (3 * LEAPS + 4) * tests.schur_flops
+            flops = sweeps * (3 * LEAPS + 4) * tests.flops
             count = int(np.clip(_FLOPS_TO_REDRAW / flops, _FEWEST_CHAINS, len(points)))
             chosen = moments[1 + np.arange(count) * len(points) // count]
             if each.component in nodes:
@@ -131,5 +133,6 @@ def prepare(
         elif each.component in nodes:
             rows = nodes[each.component].hyperparameters
         hyperparameters.append(rows)
-        draws.append(ComponentDraws(each.component, each.sites, each.mean[1:], each.variance[1:]))
+        scatter = None if each.scatter is None else each.scatter[1:]
+        draws.append(replace(each, mean=each.mean[1:], variance=each.variance[1:], scatter=scatter))
     return Predictive(points, tuple(draws), tuple(hyperparameters))

@@ -29,7 +29,7 @@ def column_names(emulated: EmulatedStudy, basis: bool) -> list[str]:
     ]
 
 
-def input_columns(data: StudyData) -> list[str]:
+def input_titles(data: StudyData) -> list[str]:
     """The inputs' names in a table of predictions, where they give way to its own columns."""
     names = [each.name for each in data.inputs]
     return [name + "_input" * (name in COLUMNS) for name in names]
@@ -47,7 +47,7 @@ def prediction_frame(
     site = np.repeat(order, len(names))
     values = (np.hstack(own)[order].ravel() for own in zip(*by_group, strict=True))
     columns = (np.array(site_labels(sites.keys))[site], names * len(order), *values)
-    inputs = inputs_frame(data, sites).set_axis(input_columns(data), axis=1).iloc[site]
+    inputs = inputs_frame(data, sites).set_axis(input_titles(data), axis=1).iloc[site]
     frame = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
     helped = [sites.keys[i] for i in order if shares[i] > _WORTH_RUNS and not len(sites.u)]
     notice = Notice(
@@ -69,7 +69,7 @@ def joint_frame(places: Places, names: list[str], by_group: Iterable[Floats]) ->
 def loo_frame(
     emulated: EmulatedStudy, mixtures: Iterable[NormalMixture], basis: bool
 ) -> pd.DataFrame:
-    """`mixtures` leave known noise out, since each test brings its own."""
+    """Mixtures by site leave known noise out, since each test brings its own."""
     data, tests = emulated.data, emulated.data.tests
     parts = []
     for own, mixture in zip(emulated.bases, mixtures, strict=True):
@@ -78,10 +78,20 @@ def loo_frame(
         if basis:
             observed = np.column_stack([own.scores(tests.y, i) for i in range(len(own.shares))])
             known = own.score_variances(known)
-        centre, spread = replace(mixture, logged=()).mean_and_sd(tests.site, known)
-        z = ((observed if basis else modelled(tests.y, own.group, own.logged)) - centre) / spread
-        parts.append((observed, *mixture.mean_and_sd(tests.site, known), z))
-    observed, mean, sd, z = (np.hstack(columns) for columns in zip(*parts, strict=True))
+        at, known = (
+            (np.arange(len(known)), 0 * known) if mixture.is_by_test else (tests.site, known)
+        )
+        values = observed if basis else modelled(tests.y, own.group, own.logged)
+        side = 0 * observed if tests.censored is None else tests.censored[:, own.group.columns]
+        if mixture.is_by_test:
+            z = mixture.normal_scores(values)
+            z = np.where(side * z < 0, 0.0, z)  # a limit is only missed from its other side
+        else:
+            centre, spread = replace(mixture, logged=()).mean_and_sd(at, known)
+            z = (values - centre) / spread
+        parts.append((observed, *mixture.mean_and_sd(at, known), z, side[:, : z.shape[1]]))
+    observed, mean, sd, z, side = (np.hstack(columns) for columns in zip(*parts, strict=True))
+    is_normal = not (data.log_outputs or data.noise_tails) and tests.censored is None
     test, column = np.nonzero(np.isfinite(observed))
     return pd.DataFrame(
         {
@@ -91,7 +101,8 @@ def loo_frame(
             "observed": observed[test, column],
             "mean": mean[test, column],
             "sd": sd[test, column],
-            **({"z": z[test, column]} if data.log_outputs else {}),
+            **({} if is_normal else {"z": z[test, column]}),
+            **({} if tests.censored is None else {"censored": side[test, column].astype(np.int64)}),
         }
     )
 
@@ -101,9 +112,14 @@ def standardised(loo: pd.DataFrame) -> "pd.Series[float]":
     return loo["z"] if "z" in loo else (loo["observed"] - loo["mean"]) / loo["sd"]
 
 
+def measured(loo: pd.DataFrame) -> pd.DataFrame:
+    """Without the censored values, which are limits."""
+    return loo[loo["censored"] == 0] if "censored" in loo else loo
+
+
 def loo_scores(loo: pd.DataFrame) -> pd.DataFrame:
     """For each output: `tests` predicted, their `rmse`, and the `coverage` of mean ± 1.96 sd."""
-    loo = loo.dropna(subset="mean")
+    loo = measured(loo).dropna(subset="mean")
     error = loo["observed"] - loo["mean"]
     parts = pd.DataFrame({"square": error**2, "covered": standardised(loo).abs() <= 1.959964})
     groups = parts.groupby(loo["output"], sort=False)

@@ -12,9 +12,8 @@ from scipy import special
 
 from ..._emulators.basis import Basis
 from ..._emulators.coupled import Coupled
-from ..._emulators.protocol import ComponentDraws
-from ..._likelihood.conditional import Conditioner
-from ..._likelihood.observations import Observations
+from ..._model.block import Block
+from ..._model.condition import Conditioner, typical
 from ..._support import Floats, Ints
 from ..._support.resources import Resources
 from .places import Places
@@ -41,6 +40,7 @@ class NormalMixture:
     variances: Floats
     logged: tuple[int, ...] = ()
     of_emulator: Floats | float = 0.0  # (G, k) the variance that runs at a site could remove
+    is_by_test: bool = False  # G counts the tests, each with all of its noise, and not the sites
 
     def mean_and_sd(
         self, sites: Ints | slice, added: Floats | float = 0.0
@@ -62,6 +62,13 @@ class NormalMixture:
                 spread * np.exp(more) + centre**2 * np.expm1(more)
             )
         return mean, np.sqrt(variance)
+
+    def normal_scores(self, values: Floats) -> Floats:
+        """Φ⁻¹ of the probability below these values (G, k), which are on the modelled scale."""
+        z = (values - self.means) / np.sqrt(np.maximum(self.variances, 1e-300))
+        sign = np.where(z.mean(axis=0) > 0, -1.0, 1.0)  # the nearer tail keeps its digits
+        tail = special.logsumexp(special.log_ndtr(sign * z), axis=0) - np.log(len(z))
+        return np.asarray(sign * special.ndtri_exp(np.minimum(tail, 0.0)))
 
     def quantile(self, probability: float) -> Floats:
         """Newton's method on Φ⁻¹(F), which is a line for one normal. It is kept between the least
@@ -95,10 +102,8 @@ def _in_units(z: Floats, logged: tuple[int, ...]) -> Floats:
     return z
 
 
-def _groups(
-    places: Places, resources: Resources
-) -> Iterator[tuple[Basis, list[tuple[Conditioner, ComponentDraws]]]]:
-    emulated, predictive = places.emulated, places.predictive
+def _groups(places: Places, resources: Resources) -> Iterator[tuple[Basis, list[Conditioner]]]:
+    emulated, predictive, there = places.emulated, places.predictive, (places.sites, places.where)
     coupled: Sequence[Coupled | None] = places.coupled or [None] * len(places.draws)
     components = list(
         zip(predictive.draws, predictive.hyperparameters, places.draws, coupled, strict=True)
@@ -108,25 +113,19 @@ def _groups(
         parts = []
         for training, rows, at, ties in components:
             if training.component.group == group:
-                tests = Observations(emulated.data, basis, training.component, training.sites)
-                parts.append((Conditioner(tests, training, rows, resources, ties), at))
+                block = Block(emulated.data, basis, training.component, training.sites)
+                parts.append(Conditioner(block, training, rows, at, *there, resources, ties))
         yield basis, parts
 
 
 def _known_noise(basis: Basis, places: Places) -> Floats:
-    """The variance (G, k) of a new measurement: a site's own mean, else the mean of all tests."""
-    tests = places.emulated.data.tests
-    variances = basis.noise_sd(tests) ** 2
-    result = np.zeros((len(places.sites.keys), variances.shape[1]))
-    for column, own in zip(result.T, variances.T, strict=True):
-        given = np.isfinite(own)
-        if given.any():
-            column[:] = own[given].mean()
-        if places.where != "new":
-            counts = np.bincount(tests.site[given], minlength=len(column))
-            totals = np.bincount(tests.site[given], own[given], minlength=len(column))
-            np.divide(totals, counts, out=column, where=counts > 0)
-    return result
+    """The variance (G, k) of a new measurement."""
+    tests, count = places.emulated.data.tests, len(places.sites.keys)
+    variances = basis.noise_sd(tests).T ** 2
+    pairs = zip(variances, np.isfinite(variances), strict=True)
+    return np.array(
+        [typical(v[given], tests.site[given], count, places.where) for v, given in pairs]
+    ).T
 
 
 def _remainder(basis: Basis, places: Places, options: Options) -> Floats | float:
@@ -136,7 +135,7 @@ def _remainder(basis: Basis, places: Places, options: Options) -> Floats | float
         return 0.0
     data = places.emulated.data
     is_noise = options.noise and np.isnan(basis.noise_sd(data.tests)).all()
-    counts = is_noise or (options.bias and data.discrepancy == "gp")
+    counts = is_noise or (options.bias and data.has_bias)
     return basis.remainder.of_runs + bool(counts) * basis.remainder.of_tests
 
 
@@ -144,54 +143,84 @@ def _rotated(scores: Floats, matrix: Floats) -> Floats:
     return np.asarray(np.einsum("dgc,kc->dgk", scores, matrix))
 
 
+def _scores(given: Conditioner, options: Options, slots: Ints) -> tuple[Floats, Floats, Floats]:
+    """One component's means and variances (D, ·) at the sites `slots`, with any errors but without
+    the noise; and the variance that runs there could remove."""
+    at, block, is_left_out = given.at, given.block, given.where == "left out" and options.bias
+    mean, variance, own = at.mean.copy(), at.variance.copy(), at.variance.mean(axis=0)
+    if options.bias:
+        wanted = np.flatnonzero(~np.isin(at.sites, block.sites[: None if is_left_out else 0]))
+        mean[:, wanted], variance[:, wanted] = given.true_values(wanted)
+        if given.coupled and given.where == "new":
+            own = np.maximum(variance.mean(axis=0) - given.with_runs_there(), 0.0)
+    if options.noise:
+        variance += given.errors
+    found = np.full((2 * len(mean) + 1, len(given.sites.keys)), np.nan)
+    found[:, at.sites] = np.vstack([mean, variance, own])
+    mean, variance, own = np.split(found[:, slots], [len(mean), -1])
+    if is_left_out:
+        rows = block.sites if block.is_averaged else block.tests
+        mean[:, rows], variance[:, rows] = given.left_out()
+    return mean, variance, np.nan_to_num(own[0])
+
+
 def predicted(places: Places, options: Options, resources: Resources) -> Iterator[NormalMixture]:
     """A mixture for each group in turn. A test that is left out brings its own known noise."""
+    tests, count = places.emulated.data.tests, len(places.predictive.points)
+    strata = (np.arange(count)[:, None] + 0.5) / count  # over which Student-t noise is a mixture
     for group, (basis, parts) in enumerate(_groups(places, resources)):
-        shape = (len(places.predictive.points), len(places.sites.keys), len(parts))
-        means, variances = np.full(shape, np.nan), np.full(shape, np.nan)
-        own = np.zeros(shape[1:])
-        for order, (given, at) in enumerate(parts):
-            mean, variance, own[at.sites, order] = at.mean, at.variance, at.variance.mean(axis=0)
-            if options.bias:
-                x = places.sites.x[at.sites]
-                mean, variance = given.moments(at, x, places.where)
-                if given.coupled and places.where == "new":
-                    left = given.with_runs_there(at, x)
-                    own[at.sites, order] = np.maximum(variance.mean(axis=0) - left, 0.0)
-            means[:, at.sites, order] = mean
-            variances[:, at.sites, order] = variance + options.noise * given.estimated_noise
+        is_by_test = places.where == "left out" and not parts[0].block.is_averaged
+        slots = tests.site if is_by_test else np.arange(len(places.sites.keys))
+        found = zip(*(_scores(given, options, slots) for given in parts), strict=True)
+        means, variances, own = (np.stack(each, axis=-1) for each in found)
         known = _known_noise(basis, places) * (options.noise and places.where != "left out")
+        if is_by_test:
+            known = np.nan_to_num(basis.noise_sd(tests) ** 2)
+        if options.noise:
+            known = known * np.atleast_3d(parts[0].tails(strata))
+            for order, given in enumerate(parts):
+                variances[..., order] += given.estimated_noise * given.tails(strata)
         if options.basis:
-            yield NormalMixture(means, variances + basis.score_variances(known), (), own)
+            yield NormalMixture(
+                means, variances + basis.score_variances(known), (), own, is_by_test
+            )
         else:
             origin, doubt = places.origin(group)
-            outputs = origin + _rotated(means, basis.loadings)
+            outputs = origin[slots if len(origin) > 1 else slice(None)] + _rotated(
+                means, basis.loadings
+            )
             rest = known + _remainder(basis, places, options) + doubt
             own = _rotated(own[None], basis.loadings**2)[0] + doubt
-            yield NormalMixture(
-                outputs, _rotated(variances, basis.loadings**2) + rest, basis.logged, own
-            )
+            variances = _rotated(variances, basis.loadings**2) + rest
+            yield NormalMixture(outputs, variances, basis.logged, own, is_by_test)
 
 
 def joint_draws(
     places: Places, options: Options, count: int, rng: np.random.Generator, resources: Resources
 ) -> Iterator[Floats]:
     """(count, G, k) for each group in turn. A draw has one value of the parameters throughout."""
-    draws = np.resize(rng.permutation(len(places.predictive.points)), count)
+    total, sites = len(places.predictive.points), len(places.sites.keys)
+    draws, has_tails = np.resize(rng.permutation(total), count), places.emulated.data.noise_tails
     for group, (basis, parts) in enumerate(_groups(places, resources)):
-        scores = np.full((count, len(places.sites.keys), len(parts)), np.nan)
-        for order, (given, at) in enumerate(parts):
-            spread = np.zeros_like(at.variance) if options.bias or given.coupled else at.variance
-            spread = (spread + options.noise * given.estimated_noise)[draws]
-            if options.bias:
-                x = places.sites.x[at.sites]
-                values = given.joint(at, x, places.where, draws, rng)
+        scores = np.full((count, sites, len(parts)), np.nan)
+        shares = rng.random((count, sites)) if has_tails else np.zeros((count, sites))
+        for order, given in enumerate(parts):
+            at, variance = given.at, np.zeros((count, len(given.at.sites)))
+            if options.bias or given.coupled:
+                values = given.joint(draws, rng) if options.bias else given.simulator(draws, rng)
             else:
-                values = given.simulator(at, draws, rng) if given.coupled else at.mean[draws]
-            errors = np.sqrt(spread) * rng.standard_normal(spread.shape)
-            scores[:, at.sites, order] = values + errors
-        known = np.sqrt(_known_noise(basis, places) * options.noise)
-        noise = known * rng.standard_normal((count, *known.shape))
+                values, variance = at.mean[draws], at.variance[draws]
+            if options.noise:
+                noise, errors = (
+                    np.broadcast_to(each, at.mean.shape)[draws]
+                    for each in (given.estimated_noise, given.errors)
+                )
+                variance += noise * given.tails(shares[:, at.sites], draws) + errors
+            scores[:, at.sites, order] = values + np.sqrt(variance) * rng.standard_normal(
+                values.shape
+            )
+        known = _known_noise(basis, places) * np.atleast_3d(parts[0].tails(shares, draws))
+        noise = np.sqrt(known * options.noise) * rng.standard_normal((count, *known.shape[1:]))
         if options.basis:
             yield scores + _rotated(noise / basis.scale, basis.vectors.T)
         else:

@@ -1,15 +1,15 @@
 """Where to predict, and each component's emulator there."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._emulators.coupled import Coupled, interpolated, jointly
+from ..._emulators.coupled import Coupled, interpolated
 from ..._emulators.emulated import EmulatedStudy, SavedFits
 from ..._emulators.kriging import Kriging
 from ..._emulators.protocol import ComponentDraws
-from ..._likelihood.conditional import Where
+from ..._model.condition import Where
 from ..._study.data import Sites
 from ..._support import Floats, Ints
 from ..._support.resources import Resources
@@ -43,13 +43,17 @@ def _with(places: Places, coupled: list[Coupled], origins: list[Origin]) -> Plac
     return replace(places, draws=draws, coupled=coupled, origins=origins)
 
 
-def by_joint_emulator(
-    places: Places, trailing: SavedFits, runs: Sites, resources: Resources
+def by_one_surrogate(
+    places: Places,
+    anywhere: Callable[..., Coupled],
+    trailing: SavedFits,
+    runs: Sites,
+    resources: Resources,
 ) -> Places:
     """`runs` are the study's, and any that were added for the prediction."""
     bases, points = places.emulated.bases, places.predictive.points
     coupled = [
-        jointly(each, runs, bases[each.component.group], places.sites.inputs, points, resources)
+        anywhere(each, runs, bases[each.component.group], places.sites.inputs, points, resources)
         for each in in_order([*places.emulated.fits, *trailing])
     ]
     return _with(places, coupled, [(basis.origins(runs), 0.0) for basis in bases])

@@ -1,4 +1,4 @@
-"""Integration over the discrepancy's hyperparameters, for studies with too few sites to fix them.
+"""Integration over the hyperparameters of the bias, the noise and the errors.
 
 A population of Gibbs chains draws the parameters and the hyperparameters jointly. The draws of the
 hyperparameters are condensed into a few dozen weighted nodes, which turn the integral into a finite

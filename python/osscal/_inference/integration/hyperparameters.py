@@ -1,87 +1,71 @@
-"""Markov chains of one component's hyperparameters, given the parameters.
-
-θ keeps the paper's Gamma prior, and τ and σ are half-Cauchy on the scale of the component's
-test − run. The variables ψ are the logits of θ in its range, and the logs of those of τ² and σ²
-that are unknown.
-"""
+"""Markov chains of one block's hyperparameters, given the parameters."""
 
 import numpy as np
-from scipy import special
 
 from ..._emulators.protocol import Moments
-from ..._likelihood.hyperparameters import THETA_RANGE, Hyperparameters, as_row, theta_log_prior
-from ..._likelihood.observations import LEAST_VARIANCE, Observations
+from ..._model.block import Block
+from ..._model.variables import THETA_RANGE
 from ..._support import Floats, Ints
 from ..._support.resources import Resources
 from ..sampling.particles import metropolis_accepts
+from . import freedom
 
 LEAPS = 3  # of a Hamiltonian move; each takes a gradient
-_MOST_VARIANCE, _MOST_LOGIT = 1e16, 30.0
 _ACCEPTED = 0.75
 _HOPS, _APART = 5, 2.5  # in a sweep; sds within a chain
 _EARLY = slice(4, 16)  # the sweeps in which chains have found peaks, and not yet left them
 
 
 class HyperparameterChains:
-    """One component's hyperparameters in every chain, with the likelihoods that go with them."""
+    """One block's hyperparameters in every chain, with the log densities that go with them."""
 
-    def __init__(
-        self, tests: Observations, rows: Floats, moments: Moments, resources: Resources
-    ) -> None:
-        self.tests, self.resources, self.moments = tests, resources, moments
-        self.d = tests.x.shape[1]
-        self.free = np.flatnonzero(as_row(np.ones(self.d), tests.has_bias, not tests.known_noise))
-        is_theta, ratio = self.free < self.d, THETA_RANGE[0] / THETA_RANGE[1]
-        self.low = np.where(is_theta, special.logit(ratio), np.log(LEAST_VARIANCE))
-        self.high = np.where(is_theta, _MOST_LOGIT, np.log(_MOST_VARIANCE))
+    def __init__(self, block: Block, rows: Floats, moments: Moments, resources: Resources) -> None:
+        self.block, self.resources, self.moments = block, resources, moments
+        self.variables = own = block.variables
+        self.dimension = len(own.smooth) + len(block.weight_columns)
         self.rows = rows.copy()
         # An optimum is often on θ's bound, which is far down the logit's tail.
-        self.rows[:, : self.d] = np.minimum(rows[:, : self.d], 0.9 * THETA_RANGE[1])
-        self.rows = self._rows_at(np.clip(self._psi(), self.low, self.high))
-        self.values = self.log_likelihood(self.rows, moments)
-        self.step, self.scales = 0.5, np.full(len(self.free), 1 / np.sqrt(len(tests.tests)))
+        self.rows[:, own.theta] = np.minimum(rows[:, own.theta], 0.9 * THETA_RANGE[1])
+        self.rows = self._rows_at(self._psi())
+        self.values = self.log_density(self.rows, moments)
+        self.step, self.scales = 0.5, np.full(len(own.smooth), 1 / np.sqrt(len(block.tests)))
         self.least_scale = self.scales[:1].copy()
         self.turns = 1  # of every kind of move, in a sweep
         self._past: list[Floats] = []
 
     def _psi(self) -> Floats:
-        own = np.maximum(self.rows[:, self.free], 1e-300)
-        return np.hstack(
-            [special.logit(own[:, : self.d] / THETA_RANGE[1]), np.log(own[:, self.d :])]
-        )
+        return self.variables.psi(self.rows)
+
+    def _inside(self, psi: Floats) -> Floats:
+        return np.asarray(np.clip(psi, self.variables.low, self.variables.high))
 
     def _rows_at(self, psi: Floats) -> Floats:
-        rows, theta = self.rows.copy(), THETA_RANGE[1] * special.expit(psi[:, : self.d])
-        rows[:, self.free] = np.hstack([theta, np.exp(psi[:, self.d :])])
-        return rows
+        return self.variables.moved(self.rows, self._inside(psi))
 
-    def log_likelihood(self, rows: Floats, moments: Moments) -> Floats:
-        return self.tests.log_likelihood(rows, moments, self.resources)
-
-    def _log_prior(self, psi: Floats) -> tuple[Floats, Floats]:
-        """A density in ψ, and its slopes."""
-        logit, log_variance = psi[:, : self.d], psi[:, self.d :]
-        log_theta, room = np.log(THETA_RANGE[1]) + special.log_expit(logit), special.expit(-logit)
-        of_theta, slope = theta_log_prior(log_theta)
-        relative = log_variance - np.log(self.tests.spread)
-        value = (of_theta + log_theta + special.log_expit(-logit)).sum(axis=1)
-        value += (log_variance / 2 + special.log_expit(-relative)).sum(axis=1)
-        return value, np.hstack([(slope + 2) * room - 1, 0.5 - special.expit(relative)])
+    def log_density(self, rows: Floats, moments: Moments) -> Floats:
+        return self.block.log_density(rows, moments, self.resources)
 
     def _at(self, psi: Floats) -> tuple[Floats, Floats, Floats]:
-        """The log-likelihood, the log posterior and its slopes. NaN where C is singular."""
-        psi = np.clip(psi, self.low, self.high)
-        values, slopes = self.tests.slopes(self._rows_at(psi), self.moments, self.resources)
-        slopes, (prior, prior_slopes) = slopes[:, self.free], self._log_prior(psi)
-        slopes[:, : self.d] *= special.expit(-psi[:, : self.d])
-        return values, values + prior, np.nan_to_num(slopes) + prior_slopes
+        """The log density, the log posterior and its slopes. NaN where C is singular."""
+        psi, threads = (
+            self._inside(psi),
+            self.resources.threads_for(3 * len(psi) * self.block.flops),
+        )
+        found = self.block.gradient(self._rows_at(psi), self.moments, threads)
+        prior, prior_slopes = self.variables.log_prior(psi)
+        slopes = np.nan_to_num(self.variables.in_psi(psi, found.rows)) + prior_slopes
+        return found.value, found.value + prior, slopes
 
-    def _take(self, rng: np.random.Generator, psi: Floats, values: Floats, gain: Floats) -> float:
+    def _take(self, rng: np.random.Generator, rows: Floats, values: Floats, gain: Floats) -> float:
         moved = metropolis_accepts(rng, np.zeros(len(gain)), np.nan_to_num(gain, nan=-np.inf))
-        moved &= ((psi >= self.low) & (psi <= self.high)).all(axis=1)
-        self.rows[moved] = self._rows_at(np.clip(psi, self.low, self.high))[moved]
-        self.values[moved] = values[moved]
+        self.rows[moved], self.values[moved] = rows[moved], values[moved]
         return float(moved.mean())
+
+    def _take_psi(
+        self, rng: np.random.Generator, psi: Floats, values: Floats, gain: Floats
+    ) -> float:
+        is_inside = (psi == self._inside(psi)).all(axis=1)
+        return self._take(rng, self._rows_at(psi), values, np.where(is_inside, gain, -np.inf))
 
     def _hamiltonian(self, rng: np.random.Generator) -> float:
         """Each chain has a step size of its own, so that some suit a narrow place."""
@@ -94,22 +78,35 @@ class HyperparameterChains:
             psi += steps * momentum
             values, height, slopes = self._at(psi)
             momentum += steps * np.clip(slopes, -1e6, 1e6) / 2
-        return self._take(rng, psi, values, height - (momentum**2).sum(axis=1) / 2 - before)
+        return self._take_psi(rng, psi, values, height - (momentum**2).sum(axis=1) / 2 - before)
 
     def _walk(self, rng: np.random.Generator, steps: Floats) -> None:
         """Each of the steps must be as likely as its reverse."""
         old, values = self._psi(), np.full(len(steps), -np.inf)
-        inside = np.clip(old + steps, self.low, self.high)
+        new, log_prior = self._inside(old + steps), self.variables.log_prior
         if len(own := np.flatnonzero(steps.any(axis=1))):
-            rows, moments = self._rows_at(inside)[own], self.moments[own]
-            values[own] = self.tests.log_likelihood(rows, moments, self.resources, False)
-        gain = values - self.values + self._log_prior(inside)[0] - self._log_prior(old)[0]
-        self._take(rng, old + steps, values, gain)
+            rows, moments = self._rows_at(new)[own], self.moments[own]
+            values[own] = self.block.log_density(rows, moments, self.resources, strict=False)
+        gain = values - self.values + log_prior(new)[0] - log_prior(old)[0]
+        self._take_psi(rng, old + steps, values, gain)
+
+    def _move_tails(self, rng: np.random.Generator) -> None:
+        block, weights, column = self.block, self.block.weight_columns, self.block.freedom_column
+        self.rows = block.with_new_weights(self.rows, self.moments, rng, self.resources)
+        self.values = self.log_density(self.rows, self.moments)
+        for together in (False, True) * 2 * len(self.variables.of("freedom")):
+            rows, values = self.rows.copy(), self.values
+            rows[:, column], rows[:, weights], gain = freedom.proposed(
+                rng, self.rows[:, column], self.rows[:, weights], together=together
+            )
+            if together:
+                values = block.log_density(rows, self.moments, self.resources, strict=False)
+            self._take(rng, rows, values, gain + values - self.values)
 
     def _jumps(self, rng: np.random.Generator) -> Floats:
         """Heavy-tailed steps in one variable, which reach far tails."""
-        count = len(self.rows)
-        steps, which = np.zeros((count, len(self.free))), rng.integers(len(self.free), size=count)
+        count, size = len(self.rows), len(self.scales)
+        steps, which = np.zeros((count, size)), rng.integers(size, size=count)
         steps[np.arange(count), which] = 2 * self.scales[which] * rng.standard_t(2, count)
         return steps
 
@@ -123,7 +120,9 @@ class HyperparameterChains:
 
     def sweep(self, rng: np.random.Generator, *, adapt: bool) -> None:
         """To adapt, the scales follow the chains' spread, and the step size their acceptance."""
-        if not len(self.free):
+        if len(self.block.weight_columns):
+            self._move_tails(rng)
+        if not len(self.scales):
             return
         for _ in range(self.turns):
             self._walk(rng, self._jumps(rng))
@@ -148,7 +147,7 @@ class HyperparameterChains:
 
 
 def redrawn(
-    tests: Observations,
+    block: Block,
     rows: Floats,
     moments: Moments,
     sweeps: int,
@@ -158,9 +157,10 @@ def redrawn(
     """A row for each draw of u, from a chain that starts at `rows`: one each, or one for all."""
     starts = np.broadcast_to(rows, (len(moments.mean), rows.shape[1])).copy()
     if len(rows) == 1:  # an optimum may sit far down a flat tail
-        _, bias, noise = Hyperparameters.of(starts)
-        noise[:] = np.maximum(noise, 1e-2 * bias * (not tests.known_noise))
-    chains = HyperparameterChains(tests, starts, moments, resources)
+        free = block.variables.variances
+        least = 1e-2 * rows[:, free].max(initial=0) * (free != block.bias_column)
+        starts[:, free] = np.maximum(rows[:, free], least)
+    chains = HyperparameterChains(block, starts, moments, resources)
     for _ in range(sweeps):
         chains.sweep(rng, adapt=True)
     return chains.rows

@@ -1,17 +1,14 @@
 """From joint draws to a short weighted list of hyperparameters for each component."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import optimize, special
 
-from ..._emulators.protocol import Moments
-from ..._likelihood.hyperparameters import Nodes
+from ..._model.variables import Nodes
 from ..._support import Floats, Ints
 from ..._support.resources import NOMINAL_FLOPS
 from ..multistart import Optima
 from ..posterior import Posterior
-from .population import Snapshot, start_population
+from .joint import JointChains, Snapshot, favour_the_slow
 
 _BURN_IN, _BLOCK, _MOST_BLOCKS = 30, 32, 8  # sweeps
 _KEPT, _GROUPS = 512, 8  # joint draws, each of which is set against every other; of chains
@@ -71,21 +68,20 @@ def _moments_under(u: Floats, log_ratio: Floats) -> Floats:
     return np.array([mean, np.sqrt(np.einsum("n,np->p", weights, (u - mean) ** 2))])
 
 
-def _weighed(posterior: Posterior, drawn: Sequence[Snapshot]) -> tuple[tuple[Nodes, ...], Floats]:
+def _weighed(posterior: Posterior, drawn: Snapshot) -> tuple[tuple[Nodes, ...], Floats]:
     """The nodes, and the error (p,) that they leave in a mean or an sd, in sds.
 
     Each group of chains gives a likelihood of its own, and the draws are reweighted to it. The
     scatter of the results is the error of having few draws; that of condensing them is added.
     """
-    u, found = np.concatenate([each.u for each in drawn]), list(posterior.nodes)
+    u, found = drawn.u, list(posterior.nodes)
     every = np.arange(len(u))
     groups = [every[every % _GROUPS == group] for group in range(_GROUPS)]
     ratios = np.zeros((_GROUPS + 1, len(u)))
     for j, model in enumerate(posterior.models):
         posterior.resources.report("Weighing hyperparameters", j, len(found))
         if model.has_hyperparameters:
-            rows = np.concatenate([each.rows[j] for each in drawn])
-            moments = Moments.joined([each.moments[j] for each in drawn])
+            rows, moments = drawn.rows[j], drawn.moments[j]
             values = model.by_node(Nodes(rows, np.zeros(len(rows))), moments, posterior.resources)
             found[j] = condensed(rows, values)
             sums = [_shares(values, own, own)[1] for own in groups]
@@ -97,24 +93,22 @@ def _weighed(posterior: Posterior, drawn: Sequence[Snapshot]) -> tuple[tuple[Nod
 
 
 def integration_nodes(
-    posterior: Posterior, optima: Optima, frozen: Sequence[Floats], rng: np.random.Generator
-) -> tuple[tuple[Nodes, ...], Floats]:
-    """The chains run twice as long again while the error is large and more is affordable."""
-    population, report = (
-        start_population(posterior, optima, frozen, rng),
-        posterior.resources.report,
-    )
+    posterior: Posterior, guide: Posterior, optima: Optima, rng: np.random.Generator
+) -> tuple[tuple[Nodes, ...], Floats, Snapshot]:
+    """Also their error, and the joint draws. The chains run twice as long again while the error is
+    large and more is affordable."""
+    population, report = JointChains(posterior, guide, optima, rng), posterior.resources.report
     for sweep in range(1, _BURN_IN + 1):
         report("Drawing hyperparameters", sweep, _BURN_IN + _BLOCK)
         population.sweep(rng, adapt=True)
         if sweep == 2 * _BURN_IN // 3:
-            population.favour_the_slow(_BURN_IN // 3)
+            favour_the_slow(population.chains, _BURN_IN // 3)
         if sweep in (_BURN_IN // 3, 2 * _BURN_IN // 3):
             population.replace_stragglers(rng)
     drawn: list[Snapshot] = []
-    # Unless v is frozen, each pair of draws takes a factor of its own.
-    flops = sum(model.schur_flops for model in posterior.models)
-    pair_seconds = flops / NOMINAL_FLOPS * (not population.chains[0].moments.is_frozen)
+    # Unless they share C, each pair of draws takes a factor of its own.
+    models, is_frozen = posterior.models, population.posterior.is_frozen
+    pair_seconds = sum(m.shared_flops if is_frozen else m.flops for m in models) / NOMINAL_FLOPS
     kept = _KEPT if _KEPT**2 * pair_seconds < 3 * _SECONDS_FOR_MORE else _KEPT // 2
     sweeps, length = 0, _BLOCK
     while True:
@@ -124,10 +118,10 @@ def integration_nodes(
             population.sweep(rng, adapt=False)
             if sweeps % between == 0:
                 drawn.append(population.snapshot())
-        nodes, error = _weighed(posterior, drawn)
+        nodes, error = _weighed(posterior, joint := Snapshot.joined(drawn))
         is_cheap = length * population.seconds + kept**2 * pair_seconds < _SECONDS_FOR_MORE
         if length >= _BLOCK * (_MOST_BLOCKS if is_cheap else 2) or error.max() < _GOOD_ERROR * (
             2 - is_cheap
         ):
-            return nodes, error
+            return nodes, error, joint
         drawn, length = drawn[1::2], 2 * length

@@ -8,15 +8,15 @@ from ..._support import Floats
 from .em import fit_mixture
 from .laplace import Peaks, find_peaks
 from .mixture import Mixture
-from .moves import log_weights
 from .particles import Density, effective_count, off_the_faces, relative_weights
+from .population import log_weights
 from .target import Report, Target
 from .tempering import Tempered, temper
 
 MOST_ROUNDS = 7
 GOOD_EFFICIENCY = 0.55  # effective draws for each importance draw
 PEAK_SHARE = 0.04
-HALO_SHARE = 0.15
+WIDE_SHARE = 0.15
 _DEAR_SECONDS = 1e-3  # nominal, of a point
 
 
@@ -26,6 +26,11 @@ class Adapted:
     trial_log_weights: Floats  # posterior over mixture, at fresh draws from the mixture
     tempered: Tempered
     peaks: Peaks
+
+
+def proposal(points: Floats, weights: Floats, peaks: Peaks, iterations: int = 8) -> Mixture:
+    fitted = fit_mixture(points, weights, iterations=iterations, peaks=peaks)
+    return peaks.added_to(fitted.with_wide_copies(WIDE_SHARE), PEAK_SHARE)
 
 
 def adapt(
@@ -53,7 +58,6 @@ def adapt(
         weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
         points = np.concatenate([points, trial.points])
         counts = np.concatenate([counts, weights * effective_count(weights) / weights.sum()])
-        emulated = fit_mixture(points, counts, iterations=8, peaks=peaks)
-        mixture = peaks.added_to(emulated.with_halo(HALO_SHARE), PEAK_SHARE)
+        mixture = proposal(points, counts, peaks)
     report("Adapting", MOST_ROUNDS, MOST_ROUNDS)
     return Adapted(mixture, trial_log_weights, tempered, peaks)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .particles import Density, Particles, as_chains, by_chain, metropolis_accepts, off_the_faces
+from .particles import Density, Particles, as_chains, concatenate, metropolis_accepts, off_the_faces
 from .target import Chains, Report, Target
 
 STEP = 0.1  # sd of a proposal, as a share of the parameter's range
@@ -22,7 +22,8 @@ def sample_gibbs(
             state = coordinate_step(rng, state, posterior, coordinate)
         history.append(state)
         report("Sampling", sweep + 1, sweeps)
-    return as_chains(by_chain(history[burn_in:]), chains, posterior.evaluations)
+    by_chain = np.arange(chains * draws_per_chain).reshape(-1, chains).T.ravel()
+    return as_chains(concatenate(history[burn_in:])[by_chain], chains, posterior.evaluations)
 
 
 def coordinate_step(

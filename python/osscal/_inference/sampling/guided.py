@@ -1,48 +1,55 @@
 """The default sampler: adapt on a guide, propose in bulk, and correct to the exact posterior.
 
-The guide is the cheapest of up to three posteriors that proves close; the last is the exact one.
+The guide is the posterior with frozen variances, unless that misleads or the exact one is cheap.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._support import Floats
-from .adaptation import Adapted, adapt
+from .adaptation import Adapted, adapt, proposal
 from .independence import (
     LONGEST_TIME,
-    Sieve,
+    Rejection,
     autocorrelation_time,
-    choose_sieve,
+    choose_rejection,
     draw_candidates,
     run_chains,
 )
 from .laplace import spread_out
-from .local import affordable_sweeps, run_local_chains
 from .particles import Density, Particles, as_chains, concatenate, effective_count, relative_weights
+from .population import Population
 from .target import Chains, Report, Target
 from .tempering import resample
 
 BURN_IN = 16  # draws; chains start close to the posterior and forget within a few steps
 FIRST_BATCH = (500, 6000)  # candidates: enough to judge the guide by, few enough to throw away
-SCOUTS = 96
-EARLY_CHECK = 300  # particles at which a guide is judged before long chains are run on it
+CHECKED, FAR_POINTS = 160, 96  # at which a guide is judged: of its own draws, and from the prior on
 WORTH_A_GUIDE = (1.0, 1.5)  # nominal seconds of the exact posterior, and times the cheap one's
+WORTH_SKIPPING = 4.0  # nominal seconds of exact values at all the draws
+# The sd of a guide's error in the log-likelihood, at which it stands for the exact one. Its draws
+# are then 99% efficient as an importance sample.
+CLOSE_ENOUGH = 0.1
 MOST_THINNING = 12
 MOST_EXTENSIONS = 2  # of the first batch; each is one more exact call
-LOOSE_SHARE = 0.15  # a mixture fits loosely if the sieve keeps less of it than this
+LOOSE_SHARE = 0.15  # a mixture fits loosely if rejection keeps less of it than this
+WALKERS, MOST_MOVES, SETTLING_ROUNDS = 16, 150, 4  # for each chain; for each draw; of refitting
+_MOVE_SECONDS = 4e-4  # nominal, apart from the likelihood
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Job:
     target: Target
     exact: Density
-    lean: Density  # for correcting the draws of a cheap guide
+    guide: Density
+    adapted: Adapted
     chains: int
     draws_per_chain: int
     rng: np.random.Generator
     report: Report
+    corrector: Density  # what corrects the guide's draws
 
 
 def sample_mixture(
@@ -51,110 +58,136 @@ def sample_mixture(
     """Markov chains of the exact posterior, with no tuning; docs/sampling.md gives the steps."""
     exact = Density(target.log_prior, target.log_likelihood, target.cost)
     cheap = Density(target.log_prior, target.cheap_log_likelihood, target.cheap_cost)
-    lean = Density(target.log_prior, *(target.lean or (target.log_likelihood, target.cost)))
-    job = _Job(target, exact, lean, chains, draws_per_chain, rng, report)
     exact_seconds, cheap_seconds = (each.seconds(calls=30, points=25e3) for each in (exact, cheap))
     least, factor = WORTH_A_GUIDE
-    guide = cheap if exact_seconds > max(least, factor * cheap_seconds) else exact
-    while (draws := _sample(job, guide, adapted := adapt(rng, target, guide, report))) is None:
-        closer = target.closer(adapted.tempered.particles.points)
-        guide = Density(target.log_prior, *closer) if closer else exact  # which is never given up
-    return as_chains(draws, chains, exact.evaluations + lean.evaluations)
+    for guide in (cheap, exact) if exact_seconds > max(least, factor * cheap_seconds) else (exact,):
+        adapted = adapt(rng, target, guide, report)
+        job = _Job(target, exact, guide, adapted, chains, draws_per_chain, rng, report, exact)
+        if (draws := _sample(job)) is not None:
+            found = as_chains(draws, chains, exact.evaluations)
+            return replace(found, is_guided=job.corrector is not exact)
+    raise AssertionError("the exact posterior is never given up")
 
 
-def _sample(job: _Job, guide: Density, adapted: Adapted) -> Particles | None:
+def _sample(job: _Job) -> Particles | None:
     """Draws, one chain after another, or None if the guide proves misleading."""
+    guide, mixture, is_exact = job.guide, job.adapted.mixture, job.guide is job.exact
     count = int(np.clip(job.chains * (BURN_IN + job.draws_per_chain), *FIRST_BATCH))
-    exact_seconds = 0 if guide is job.exact else job.lean.seconds(calls=1 / count, points=1)
-    sieve = choose_sieve(adapted.trial_log_weights, guide.cost.per_point, exact_seconds)
-    sweeps = affordable_sweeps(guide, job.chains, job.draws_per_chain)
-    can_move_locally = sweeps >= 3
-    if can_move_locally and sieve.time > LONGEST_TIME:
-        return _sample_locally(job, guide, adapted, sweeps)
-    guided, log_density = draw_candidates(job.rng, guide, adapted.mixture, sieve, count, job.report)
+    exact_seconds = 0 if is_exact else job.exact.seconds(calls=1 / count, points=1)
+    # A dear correction is usually skipped, or shares its factors.
+    exact_seconds = min(exact_seconds, 3 * guide.cost.per_point + WORTH_SKIPPING / count)
+    rejection = choose_rejection(job.adapted.trial_log_weights, guide.cost.per_point, exact_seconds)
+    # Local moves get ten seconds, or the price of 100 batched points a draw.
+    move = (_MOVE_SECONDS + guide.seconds(calls=1, points=job.chains * WALKERS)) / WALKERS
+    allowance = max(10 / job.draws_per_chain, guide.seconds(calls=0, points=100 * job.chains))
+    moves = min(int(allowance / move), MOST_MOVES)
+    if rejection.time > LONGEST_TIME:
+        return _sample_locally(job, moves)
+    guided, log_density = draw_candidates(job.rng, guide, mixture, rejection, count, job.report)
     # These many draws show gaps in a loose mixture that the trial was too small to find.
     time = autocorrelation_time(relative_weights(guided.log_posterior - log_density))
     # Thinning is the quicker cure, unless it would multiply the evaluations of a costlier density.
-    curable = LONGEST_TIME * (MOST_THINNING if guide is job.exact else 1)
-    if can_move_locally and time > curable and sieve.kept_share < LOOSE_SHARE:
-        return _sample_locally(job, guide, adapted, sweeps)
-    return _sample_independently(job, guide, adapted, sieve, guided, log_density)
+    if time > LONGEST_TIME * (MOST_THINNING if is_exact else 1) and rejection.kept < LOOSE_SHARE:
+        return _sample_locally(job, moves)
+    return _sample_independently(job, rejection, guided, log_density)
 
 
 def _sample_independently(
-    job: _Job,
-    guide: Density,
-    adapted: Adapted,
-    sieve: Sieve,
-    guided: Particles,
-    log_density: Floats,
+    job: _Job, rejection: Rejection, guided: Particles, log_density: Floats
 ) -> Particles | None:
     """Chains through a first batch of candidates, and through more if they must be thinned."""
-    length = BURN_IN + job.draws_per_chain
-    candidates = _check_guide(job, guide, adapted, guided)
-    if candidates is None:
+    if (candidates := _corrected(job, guided)) is None:
         return None
-    thinning = 1
+    thinning, length = 1, BURN_IN + job.draws_per_chain
     for _ in range(MOST_EXTENSIONS):
         time = autocorrelation_time(relative_weights(candidates.log_posterior - log_density))
         if time > LONGEST_TIME * thinning:
             thinning = min(math.ceil(time / 1.5), MOST_THINNING)
-        needed = job.chains * length * thinning
-        if needed <= len(candidates):
+        if (needed := job.chains * length * thinning) <= len(candidates):
             break
         more, more_density = draw_candidates(
-            job.rng, guide, adapted.mixture, sieve, needed - len(candidates), job.report
+            job.rng, job.guide, job.adapted.mixture, rejection, needed - len(candidates), job.report
         )
-        more = more if guide is job.exact else job.lean(more.points)
+        more = more if job.guide is job.exact else job.corrector(more.points)
         candidates = concatenate([candidates, more])
         log_density = np.concatenate([log_density, more_density])
     held = run_chains(job.rng, (candidates.log_posterior - log_density)[:needed], job.chains)
     return candidates[held[:, thinning - 1 :: thinning][:, BURN_IN:].ravel()]
 
 
-def _sample_locally(job: _Job, guide: Density, adapted: Adapted, sweeps: int) -> Particles | None:
-    """Local chains of the guide, whose states are then repeated in proportion to exact/guide.
+def _sample_locally(job: _Job, moves: int) -> Particles | None:
+    """For when no mixture fits closely. Each chain is the paths of its walkers, end to end.
 
-    Repeating states in their order makes an importance Markov chain: it has the exact posterior
-    as its limit, keeps the autocorrelation that diagnostics need, and takes one exact call.
+    Their states are then repeated, in order, in proportion to exact/guide. That importance Markov
+    chain has the exact posterior as its limit, and keeps the autocorrelation that diagnostics need.
     """
-    length, particles = BURN_IN + job.draws_per_chain, adapted.tempered.particles
-    some = particles[np.arange(EARLY_CHECK) * len(particles) // EARLY_CHECK]
-    if _check_guide(job, guide, adapted, some) is None:
-        return None
-    guided = run_local_chains(
-        job.rng, guide, adapted, chains=job.chains, length=length, sweeps=sweeps, report=job.report
+    rng, adapted, visited = job.rng, job.adapted, []
+    population = Population(
+        adapted.tempered.particles, job.guide, adapted.mixture, adapted.tempered.step
     )
-    guided = guided[np.arange(len(guided)) % length >= BURN_IN]
-    states = _check_guide(job, guide, adapted, guided)
-    if states is None or guide is job.exact:
+    for _ in range(SETTLING_ROUNDS):  # moved particles, unlike importance draws, need no close fit
+        population.refresh(rng)
+        visited.append(population.particles.points)
+        mixture = proposal(np.vstack(visited), np.ones(sum(map(len, visited))), adapted.peaks)
+        population = Population(population.particles, job.guide, mixture, population.step)
+    starts = population.particles[rng.choice(len(population.particles), job.chains * WALKERS)]
+    population, path = Population(starts, job.guide, mixture, population.step), []
+    for draw in range(length := BURN_IN + math.ceil(job.draws_per_chain / WALKERS)):
+        for move in range(moves):
+            population.move(rng, jump=move % 3 > 0, adapt=False)
+        path.append(population.particles)
+        job.report("Sampling", draw + 1, length)
+    order = np.arange(len(starts) * (length - BURN_IN)).reshape(-1, len(starts)).T
+    guided = concatenate(path[BURN_IN:])[
+        order.reshape(job.chains, -1)[:, : job.draws_per_chain].ravel()
+    ]
+    if (states := _corrected(job, guided)) is None or job.guide is job.exact:
         return states
     gains = (states.log_likelihood - guided.log_likelihood).reshape(job.chains, -1)
-    rows = [
-        chain * len(gain) + resample(job.rng, relative_weights(gain), len(gain))
-        for chain, gain in enumerate(gains)
-    ]
-    return states[np.concatenate(rows)]
+    rows = [resample(rng, relative_weights(gain), len(gain)) for gain in gains]
+    return states[(np.array(rows) + gains.shape[1] * np.arange(job.chains)[:, None]).ravel()]
 
 
-def _check_guide(
-    job: _Job, guide: Density, adapted: Adapted, guided: Particles
-) -> Particles | None:
+def _corrected(job: _Job, guided: Particles) -> Particles | None:
     """The same points with exact values, or None if the guide is misleading.
 
-    Scouts from the optima and from all over the prior ride along in the same exact call.
+    Points from the optima and from all over the prior ride along in the first exact call. Where
+    exact values are dear, that call has only a sample of the draws, and may show them needless.
     """
-    if guide is job.exact:
+    if job.guide is job.exact:
         return guided
-    trail = adapted.tempered.trail
-    scouts = np.concatenate(
-        [spread_out(job.target.optima, 32), trail[job.rng.choice(len(trail), size=SCOUTS)]]
-    )
-    both = concatenate([guided, guide(scouts)])
-    exact = job.lean(both.points)
-    if _misleads(both.log_posterior, exact.log_posterior, len(guided)):
+    trail, is_dear = job.adapted.tempered.trail, job.exact.seconds(calls=0, points=len(guided))
+    far = spread_out(job.target.optima, 32), trail[job.rng.choice(len(trail), size=FAR_POINTS)]
+    count = min(CHECKED, len(guided)) if is_dear > WORTH_SKIPPING else len(guided)
+    both = concatenate([guided[np.arange(count) * len(guided) // count], job.guide(np.vstack(far))])
+    exact = job.exact(both.points)
+    if _misleads(both.log_posterior, exact.log_posterior, count):
         return None
-    return exact[: len(guided)]
+    if count == len(guided):
+        return exact[:count]
+    job.corrector = _adjusted(job, both[:count], exact[:count]) or job.exact
+    return job.corrector(guided.points)
+
+
+def _adjusted(job: _Job, guided: Particles, exact: Particles) -> Density | None:
+    """The guide plus a regression of its error on each parameter and its square, if that comes
+    close enough. What is left is then uncorrelated with them, and moves no mean and no sd."""
+    centre, sd = guided.points.mean(axis=0), guided.points.std(axis=0) + 1e-300
+
+    def terms(points: Floats) -> Floats:
+        z = np.clip((points - centre) / sd, -4, 4)  # a parabola is no guide to what lies far out
+        return np.column_stack([np.ones(len(z)), z, z**2])
+
+    def log_likelihood(points: Floats) -> Floats:
+        adjustment: Floats = np.einsum("bk,k->b", terms(points), fit)
+        return job.target.cheap_log_likelihood(points) + adjustment
+
+    with np.errstate(invalid="ignore"):
+        known, error = terms(guided.points), exact.log_likelihood - guided.log_likelihood
+    known, error = known[np.isfinite(error)], error[np.isfinite(error)]
+    fit, freedom = np.linalg.lstsq(known, error, rcond=None)[0], len(error) - known.shape[1]
+    is_close = ((error - known @ fit) ** 2).sum() < CLOSE_ENOUGH**2 * freedom
+    return Density(job.target.log_prior, log_likelihood, job.guide.cost) if is_close else None
 
 
 def _misleads(guide: Floats, exact: Floats, bulk: int) -> bool:

@@ -29,13 +29,13 @@ BATCH = 4096
 
 
 @dataclass(frozen=True)
-class Sieve:
+class Rejection:
     log_ceiling: float
-    kept_share: float  # expected
+    kept: float  # the expected share
     time: float  # expected autocorrelation time of a chain, were the guide exact
 
     def log_chances(self, log_weights: Floats) -> Floats:
-        floor = np.log(0.03 * self.kept_share)
+        floor = np.log(0.03 * self.kept)
         return np.asarray(np.clip(log_weights - self.log_ceiling, floor, 0))
 
 
@@ -53,33 +53,35 @@ def autocorrelation_time(weights: Floats, chances: Floats | None = None) -> floa
     return float((mass * (2 / np.maximum(leaving, 1e-12) - 1)).sum() / mass.sum())
 
 
-def choose_sieve(trial_log_weights: Floats, guide_seconds: float, exact_seconds: float) -> Sieve:
+def choose_rejection(
+    trial_log_weights: Floats, guide_seconds: float, exact_seconds: float
+) -> Rejection:
     """The ceiling that gives most effective draws a second, given the costs of a point."""
     weights = relative_weights(trial_log_weights)
-    sieves: list[Sieve] = []
+    rejections: list[Rejection] = []
     for ceiling in weights.mean() * np.geomspace(0.5, MOST_TRIES, 20):
         chances = np.minimum(weights / ceiling, 1)
-        if sieves and chances.mean() < 1 / MOST_TRIES:
+        if rejections and chances.mean() < 1 / MOST_TRIES:
             break
         time = autocorrelation_time(np.maximum(weights, ceiling), chances)
         log_ceiling = float(trial_log_weights.max() + np.log(ceiling))
-        sieves.append(Sieve(log_ceiling, float(chances.mean()), time))
+        rejections.append(Rejection(log_ceiling, float(chances.mean()), time))
 
-    def seconds_per_effective_draw(sieve: Sieve) -> float:
+    def seconds_per_effective_draw(rejection: Rejection) -> float:
         # Adaptation has cost about 4 evaluations and 30 draws' own work for each kept draw.
-        tries = 1 / sieve.kept_share
+        tries = 1 / rejection.kept
         seconds = exact_seconds + guide_seconds * (tries + 4) + OWN_SECONDS * (tries + 30)
-        return sieve.time * seconds
+        return rejection.time * seconds
 
-    good = [sieve for sieve in sieves if sieve.time < 0.8 * LONGEST_TIME]
-    return min(good, key=seconds_per_effective_draw) if good else sieves[-1]
+    good = [rejection for rejection in rejections if rejection.time < 0.8 * LONGEST_TIME]
+    return min(good, key=seconds_per_effective_draw) if good else rejections[-1]
 
 
 def draw_candidates(
     rng: np.random.Generator,
     guide: Density,
     mixture: Mixture,
-    sieve: Sieve,
+    rejection: Rejection,
     count: int,
     report: Report,
 ) -> tuple[Particles, Floats]:
@@ -88,11 +90,11 @@ def draw_candidates(
     largest = max(BATCH, min(20 * guide.cost.per_call / (guide.cost.per_point + OWN_SECONDS), 2e5))
     parts, densities, found = [], [], 0
     while found < count:
-        size = int(min(1.03 * (count - found) / sieve.kept_share + 50, largest))
+        size = int(min(1.03 * (count - found) / rejection.kept + 50, largest))
         drawn = guide(mixture.draw(rng, size))
         drawn = drawn[drawn.log_prior > -np.inf]
         log_density = mixture.log_density(drawn.points)
-        log_chances = sieve.log_chances(drawn.log_posterior - log_density)
+        log_chances = rejection.log_chances(drawn.log_posterior - log_density)
         kept = metropolis_accepts(rng, np.zeros(len(drawn)), log_chances)
         parts.append(drawn[kept])
         densities.append((log_density + log_chances)[kept])

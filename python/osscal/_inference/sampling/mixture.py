@@ -74,7 +74,7 @@ class Mixture:
         noise = self.normal_noise(rng, components) * np.sqrt(nu / rng.chisquare(nu))
         return self.chart.to_cube(self.means[components].T + noise)
 
-    def with_halo(self, share: float) -> "Mixture":
+    def with_wide_copies(self, share: float) -> "Mixture":
         """Add a wide copy of each component, to reach where a thin ridge curves away from it."""
         p = self.means.shape[1]
         wide = replace(

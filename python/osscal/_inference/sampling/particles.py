@@ -122,9 +122,3 @@ def as_chains(draws: Particles, chains: int, exact_evaluations: int) -> Chains:
         draws.log_posterior.reshape(chains, -1),
         exact_evaluations,
     )
-
-
-def by_chain(history: Sequence[Particles]) -> Particles:
-    """Reorder the successive states of chains run in lock-step to one chain after another."""
-    states = concatenate(history)
-    return states[np.arange(len(states)).reshape(len(history), -1).T.ravel()]

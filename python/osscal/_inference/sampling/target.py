@@ -24,15 +24,11 @@ class Cost:
 class Target:
     log_prior: BatchDensity
     prior_quantiles: Callable[[Floats], Floats]  # uniform (B, p) -> distributed as the prior
-    log_likelihood: BatchDensity  # exact
+    log_likelihood: BatchDensity  # exact, or in a large batch as good as exact
     cost: Cost
     cheap_log_likelihood: BatchDensity  # an approximation, which may be poor
     cheap_cost: Cost
     optima: Floats  # (S, p) where the optimiser's starts ended, best first; may repeat
-    # For a large batch of posterior draws: as good as exact, and perhaps much cheaper
-    lean: tuple[BatchDensity, Cost] | None = None
-    # Given the points of a guide that misled: a closer likelihood, until none but the exact is left
-    closer: Callable[[Floats], tuple[BatchDensity, Cost] | None] = lambda points: None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,3 +36,4 @@ class Chains:
     points: Floats  # (chains, draws, p)
     log_posterior: Floats  # (chains, draws): log prior + exact log likelihood
     exact_evaluations: int
+    is_guided: bool = False  # the cheap likelihood proved close enough to stand for the exact one

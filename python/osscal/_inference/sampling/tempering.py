@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._support import Floats
 from .em import fit_mixture
-from .moves import refresh
 from .particles import Density, Indices, Particles, effective_count, relative_weights
+from .population import Population
 from .target import Report
 
 SURVIVING_SHARE = 0.4  # of the effective particles, from one power to the next
@@ -35,9 +35,9 @@ def temper(
         weights = relative_weights((power - previous) * particles.log_likelihood)
         mixture = fit_mixture(particles.points, weights, iterations=3)
         particles = particles[resample(rng, weights, len(particles))]
-        particles, step = refresh(
-            rng, particles, posterior, mixture, power=power, step=step, most_moves=15
-        )
+        population = Population(particles, posterior, mixture, step, power)
+        population.refresh(rng)
+        particles, step = population.particles, population.step
         # The power grows about geometrically, so its logarithm measures the work.
         first_power = first_power or power
         shown = max(shown, int(100 * (1 - np.log(power) / np.log(first_power / 4))))

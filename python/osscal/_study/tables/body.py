@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._support import Ints, Notice, counted, listed
-from .cells import MISSING, NO_RESULT, as_text, number
+from .cells import MISSING, NO_RESULT, as_text, limit_in, number
 from .header import Request
 from .layout import named_width
 from .summaries import statistic_in, without_summaries
@@ -45,7 +45,8 @@ class Body:
         self._notes: dict[int, str] = {}
         self._statistics: dict[int, str] = {}
         self._no_results: list[tuple[int, str, str]] = []
-        rows = [[cell.strip() for cell in row] for row in sample[:SAMPLED_ROWS]]
+        self._limits: list[tuple[int, str, int]] = []
+        rows = [[self._bare(cell.strip()) for cell in row] for row in sample[:SAMPLED_ROWS]]
         if positions and rows and len(rows[0]) > max(positions.values()):
             self._take_units(rows[0], rows[1:])
 
@@ -72,8 +73,12 @@ class Body:
             )
             self._notices.append(Notice("units_assumed", message))
 
+    def _bare(self, cell: str) -> str:
+        """Without the sign of a limit."""
+        return limit_in(cell, self._empty.decimal)[1]
+
     def _is_number(self, cell: str) -> bool:
-        return cell not in MISSING and number(cell, self._empty.decimal) is not None
+        return cell not in MISSING and number(self._bare(cell), self._empty.decimal) is not None
 
     def is_heading(self, cells: Sequence[str]) -> bool:
         """The header or its units. Files that were joined end to end repeat both."""
@@ -145,6 +150,11 @@ class Body:
                 cells, gaps = Labels.of(column), name in self._request.gaps
                 if gaps and self._request.lenient:
                     cells = self._without_no_results(block, name, cells)
+                if name in self._request.censored:
+                    sides = np.array([limit_in(text, block.decimal)[0] for text in cells.texts])
+                    pairs = zip(block.rows.tolist(), sides[cells.codes].tolist(), strict=True)
+                    self._limits += [(row, name, side) for row, side in pairs if side]
+                    cells = Labels(cells.codes, tuple(map(self._bare, cells.texts)))
                 numbers[name] = block.to_numbers(name, cells, gaps=gaps)
         return replace(block, numbers=numbers, labels=labels)
 
@@ -170,6 +180,7 @@ class Body:
             )
             notices.append(Notice("failed_cells", message))
         table = replace(join(self._blocks), units=self._units, notices=tuple(notices))
+        table = replace(table, limits=tuple(self._limits))
         return without_summaries(table, self._statistics, self._request.gaps)
 
 

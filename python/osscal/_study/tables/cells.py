@@ -18,6 +18,7 @@ NO_RESULT = re.compile(
 )
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)
+_LIMIT = re.compile(r"([<>]=?|[≤≥])\s*(.+)")
 _BARE_EXPONENT = re.compile(r"^([+-]?\d?\.\d{3,})([+-][1-3]\d\d)$")
 # A key such as 12E3 is a label; 1.2e4 and 1e+05 are numbers as programs write them.
 _NUMERIC_KEY = re.compile(r"[+-]?(\d+|\d*\.\d+(e[+-]?\d{1,2})?|\d+\.|\d+e[+-]\d{1,2})", re.ASCII)
@@ -42,6 +43,15 @@ def number(text: str, decimal: str = ".") -> float | None:
         return math.nan
     plain = _plain_spelling(text, decimal)
     return float(plain) if _NUMBER.fullmatch(plain) else None
+
+
+def limit_in(text: str, decimal: str = ".") -> tuple[int, str]:
+    """+1 or −1 for a censored value such as >8064 or <0.5, and else 0; and its number's text."""
+    found = _LIMIT.fullmatch(text)
+    value = number(found[2], decimal) if found else None
+    if not found or value is None or not math.isfinite(value):
+        return 0, text
+    return (1 if found[1][0] in ">≥" else -1), found[2]
 
 
 def with_exponent_letter(text: str) -> str:

@@ -37,6 +37,7 @@ class Request:
     foreign: tuple[str, ...] = ()  # names that mark a table of another kind, and are not read
     # Skip notes, summaries and failed cells. Only for a caller that passes the notices on.
     lenient: bool = False
+    censored: tuple[str, ...] = ()  # those of the numbers in which a cell may be a limit
 
     @property
     def names(self) -> tuple[str, ...]:

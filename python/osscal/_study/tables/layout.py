@@ -12,7 +12,7 @@ from .header import SEARCHED_ROWS, Request
 from .shapes import located
 
 WHITESPACE = " "
-_SEPARATORS = (",", "\t", ";", "|", WHITESPACE)
+SEPARATORS = (",", "\t", ";", "|", WHITESPACE)
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _COMMA_NUMBER = re.compile(r"[+\-−]?\d*,\d+([eEdD][+-]?\d+)?")
 _POINT_NUMBER = re.compile(r"[+\-−]?\d*\.\d+([eEdD][+-]?\d+)?")
@@ -51,7 +51,12 @@ def detect_layout(head: Sequence[str], request: Request, name: str) -> Layout:
     top = (split([text], separator) for text in head[: line + SEARCHED_ROWS])
     rows = enumerate(([cell.strip() for cell in cells] for cells in top), 1)
     positions = located(request, header, name, "line", line + 1, rows)
-    cells = [row[i].strip() for row in sample for i in positions.values() if i < len(row)]
+    cells = [
+        row[i].strip().lstrip("<>=≤≥ ")
+        for row in sample
+        for i in positions.values()
+        if i < len(row)
+    ]
     decimal, is_guess = decimal_mark(cells, separator), has_row_names and not is_quoted
     return Layout(separator, last_line, tuple(header), positions, decimal, is_guess, sample)
 
@@ -93,7 +98,7 @@ def _find_header(head: Sequence[str], request: Request, name: str) -> tuple[int,
     required = len(request.names) - len(request.optional)
     enough = required if required > 1 else len(request.names)
     for line, text in enumerate(head[:SEARCHED_ROWS]):
-        for separator in _SEPARATORS if text.strip() else ():
+        for separator in SEPARATORS if text.strip() else ():
             if separator not in text and separator not in (",", WHITESPACE):
                 continue
             names = _names(head, line, separator)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._support import Floats, InputError, Ints, Mask, Notice, listed
 from ..._support.resources import require_memory
-from .cells import MISSING, as_text, number, with_decimal_point, with_exponent_letter
+from .cells import MISSING, as_text, limit_in, number, with_decimal_point, with_exponent_letter
 
 # Each value is held as it was read, when the blocks are joined, and when the rows are sorted.
 _BYTES_PER_VALUE = 3 * 8
@@ -51,6 +51,8 @@ class Table:
     notices: tuple[Notice, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)  # of the columns that give one
     parts: tuple[tuple[int, str, str], ...] = ()  # if several: each one's first row, name and unit
+    # (position as in `rows`, column, +1 or −1) of each number that is a limit, as in >8064 or <0.5
+    limits: tuple[tuple[int, str, int], ...] = ()
 
     @classmethod
     def empty(cls, name: str, unit: str, header: tuple[str, ...], decimal: str = ".") -> Self:
@@ -102,6 +104,8 @@ class Table:
         return np.array(parsed, dtype=np.float64)[column.codes]
 
     def _remedy(self, text: str, gaps: bool) -> str:
+        if limit_in(text, self.decimal)[0]:
+            return "only a measured output of the tests can be a limit"
         if any(map(str.isdigit, text)) and not text.startswith("#"):
             mark = "comma" if self.decimal == "," else "point"
             return (
@@ -130,7 +134,7 @@ def stack(tables: Sequence[Table]) -> Table:
     names = listed((table.name for table in tables), 2)
     check_memory(names, sum(map(len, tables)), len(numbers) + len(labels))
     decimal = "," if all(table.decimal == "," for table in tables) else "."
-    blocks, parts, start = [], [], 0
+    blocks, parts, start, limits = [], [], 0, list[tuple[int, str, int]]()
     for table in tables:
         gaps, blanks = np.full(len(table), np.nan), Labels(np.zeros_like(table.rows), ("",))
         own = {name: table.labels.get(name, blanks) for name in labels}
@@ -141,6 +145,7 @@ def stack(tables: Sequence[Table]) -> Table:
         values = {name: table.numbers.get(name, gaps) for name in numbers}
         blocks.append(replace(table, rows=table.rows + start, numbers=values, labels=own))
         parts.append((start, table.name, table.unit))
+        limits += [(start + row, name, side) for row, name, side in table.limits]
         start += int(table.rows[-1]) + 1
     return replace(
         join(blocks),
@@ -150,6 +155,7 @@ def stack(tables: Sequence[Table]) -> Table:
         notices=tuple(notice for table in tables for notice in table.notices),
         units={name: unit for table in reversed(tables) for name, unit in table.units.items()},
         parts=tuple(parts),
+        limits=tuple(limits),
     )
 
 

@@ -89,6 +89,13 @@ def _decompressed(raw: io.BufferedReader) -> IO[bytes]:
     return raw
 
 
+def text_lines(path: Path) -> list[str]:
+    """Of a file that holds little but numbers, so that its code page does not matter."""
+    with path.open("rb") as raw, _decompressed(raw) as binary:
+        content = binary.read()
+    return content.decode(marked_encoding(content[:256]), "replace").splitlines()
+
+
 def _read(path: Path, request: Request, code_page: str | None) -> Table:
     with path.open("rb") as raw, _decompressed(raw) as binary:
         encoding = code_page or marked_encoding(binary.read(256))

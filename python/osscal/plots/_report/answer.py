@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._analysis.assessment.assessment import Assessment
+from ..._analysis.assessment.errors import without_bias
 from ..._record.calibration import Calibration
 from ..._record.summary import SITE, formatted_summary, size_of
 from ..._study.priors import Parameter
@@ -75,13 +76,14 @@ def first_screen(whole: Calibration, assessment: Assessment) -> Iterator[str]:
         "most probable": cells["most probable"],
     }
     yield markup.table(pd.DataFrame(columns), is_open=True)
+    if sentence := without_bias(data, whole.findings):
+        yield markup.paragraph(sentence)
     yield markup.paragraph(
         "The prior is what was assumed of a parameter before the tests, over its allowed range, "
         "and the posterior is what is known after them. If the model holds, each parameter lies "
         "in its interval with a probability of 90%."
         + " Where the simulator is off in a way that a parameter can imitate, that parameter "
         "absorbs it: predictions stay good, but its value may not be the physical one. "
-        "`osscal compare` shows how far the values depend on such assumptions."
-        * (data.discrepancy == "gp"),
+        "`osscal compare` shows how far the values depend on such assumptions." * (data.has_bias),
         "aside",
     )

@@ -3,13 +3,16 @@
 from collections.abc import Iterator
 from datetime import date
 
+import numpy as np
 import pandas as pd
 
 from ... import plots
 from ..._analysis.assessment.assessment import Assessment
 from ..._analysis.checks import check_summary
+from ..._emulators.kinds import kind_of
 from ..._record.summary import formatted_summary, integration_sentence
 from ..._record.views import ResultView
+from ..._study.data import ErrorTerm, StudyData
 from ..._study.priors import Parameter
 from ..._support import counted, listed
 from ..._version import VERSION
@@ -29,7 +32,7 @@ def bias(result: ResultView) -> Iterator[str]:
     meaning = (
         "Blue dots are the bias that the other sites predict there; where they follow the "
         "crosses, the correction works."
-        if result._sampled.data.discrepancy == "gp"
+        if result._sampled.data.has_bias
         else "This study assumes no bias, so a trend speaks against it."
     )
     yield markup.figure(
@@ -63,7 +66,7 @@ def outputs(result: ResultView) -> Iterator[str]:
 
 
 def computation(result: ResultView) -> Iterator[str]:
-    where = "For all sites at once," if result._sampled.data.sites.is_joint else "At each site"
+    where = kind_of(result._sampled.data.sites).reach
     yield markup.figure(
         plots.surrogates(result),
         "Surrogates",
@@ -106,18 +109,40 @@ def _prior_text(parameter: Parameter) -> str:
     return parameter.family + f"({', '.join(arguments)})" * bool(arguments) + kind
 
 
+def _bias_words(data: StudyData) -> list[str]:
+    words = ["Gu and Wang's scaled process"] * (data.discrepancy == "scaled")
+    return words + [f"times {data.discrepancy_scale}"] * bool(
+        data.has_bias and data.discrepancy_scale
+    )
+
+
+def _term_text(term: ErrorTerm) -> str:
+    size = "of an estimated sd" if term.sd is None else "of a stated sd"
+    if term.from_runs or term.covariance is not None:
+        size = "as one run scatters" if term.from_runs else "of a stated covariance"
+    ways = {"times": term.scale, "shared by": term.shared_by, "drifting along": term.along}
+    return ", ".join(
+        [f"{term.name}: {size}", *(f"{how} {name}" for how, name in ways.items() if name)]
+    )
+
+
+def _tails_text(data: StudyData) -> str:
+    freedom = "estimated" if data.tails_estimated else f"{data.noise_tails or 0:g}"
+    return f"Student-t, with {freedom} degrees of freedom" * bool(data.noise_tails)
+
+
 def settings(result: ResultView) -> Iterator[str]:
     data, plan = result._sampled.data, result._sampled.inference.plan
-    bias = "a smooth bias that depends on the inputs, " * (data.discrepancy == "gp")
-    method = "Huang and Gramacy's calibration with on-site surrogates"
-    if data.sites.is_joint:
-        method = "Kennedy and O'Hagan's calibration, with one surrogate over inputs and parameters"
+    bias = "a smooth bias that depends on the inputs, " * (data.has_bias)
+    method = kind_of(data.sites).method
     yield markup.paragraph(
         f"Each test is modelled as the sum of the simulator's output at the unknown parameters, "
-        f"{bias}and measurement noise. The method is {method}."
+        f"{bias}{'the errors below, ' * bool(data.errors)}and measurement noise. "
+        f"The method is {method}."
     )
     priors = (f"{each.name}: {_prior_text(each)}" for each in data.parameters)
     groups = (f"{each.name} ({len(each.columns)})" for each in data.groups)
+    limits = data.tests.censored
     facts = {
         "Inputs": listed(map(data.labelled, result.study.inputs), 30) or "none",
         "Groups of outputs": listed(groups, 30),
@@ -125,6 +150,11 @@ def settings(result: ResultView) -> Iterator[str]:
         "Fixed": listed((f"{each.name} = {each.value:.10g}" for each in data.fixed), 30),
         "Constraints": "; ".join(data.constraints),
         "Modelled as logarithms": listed(data.log_outputs, 30),
+        "Inputs taken as logarithms": listed((each.name for each in data.inputs if each.log), 30),
+        "Bias": "; ".join(_bias_words(data)),
+        "Errors": "; ".join(map(_term_text, data.errors)),
+        "Noise": _tails_text(data),
+        "Limits in place of measurements": "" if limits is None else str(np.count_nonzero(limits)),
         "Simulator": "random; the tests are set against its mean" * data.stochastic,
         "Kernels": f"{data.kernel}, and {data.discrepancy_kernel} for the bias"
         if bias

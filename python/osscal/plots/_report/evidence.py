@@ -42,7 +42,7 @@ def _errors(result: ResultView) -> pd.DataFrame:
     )
     columns = {"output": own.index, "measurements": own["tests"]}
     columns["typical error (RMSE)"] = own["rmse"].map("{:.4g}".format)
-    if data.discrepancy == "gp":
+    if data.has_bias:
         columns["of the simulator alone"] = alone["rmse"].reindex(own.index).map("{:.4g}".format)
     columns["within the 95% interval"] = own["coverage"].map("{:.0%}".format)
     return pd.DataFrame(columns)
@@ -50,7 +50,7 @@ def _errors(result: ResultView) -> pd.DataFrame:
 
 def fit(result: ResultView) -> Iterator[str]:
     data = result._sampled.data
-    has_bias, names = data.discrepancy == "gp", _scalars(data)
+    has_bias, names = data.has_bias, _scalars(data)
     yield markup.paragraph(
         "Each site's tests are hidden in turn, and predicted by the calibrated simulator"
         + " plus its bias, which is how far the other sites show it to be off" * has_bias
@@ -93,7 +93,7 @@ def predictions(result: ResultView) -> Iterator[str]:
     if len(names) > _MOST_RESPONSES:
         firsts = [data.outputs[group.columns[0]] for group in data.groups]
         shown = [name for name in firsts if name in names][:_MOST_RESPONSES]
-    is_quick = data.sites.is_joint or len(data.sites.keys) <= _MOST_SITES_TO_SWEEP
+    is_quick = len(data.sites.pools) - 1 <= _MOST_SITES_TO_SWEEP
     for name in inputs[: 3 if len(inputs) <= 3 else 1] if shown and is_quick else ():
         held = " The other inputs are held at those of a central test." * (len(inputs) > 1)
         try:

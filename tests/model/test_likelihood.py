@@ -7,10 +7,11 @@ from scipy import special, stats
 import dense
 import osscal
 import synthetic
+from osscal._emulators.protocol import Moments
 from osscal._inference.mode import log_density_and_gradient, tangents_at
 from osscal._inference.multistart import JointObjective
 from osscal._inference.posterior import Posterior
-from osscal._likelihood.discrepancy import modular_term, random_phi
+from osscal._model.modular import Modular
 from osscal._support.native import core
 from osscal._support.resources import Resources
 
@@ -92,10 +93,9 @@ def test_modular_objective_is_the_density_of_the_tests(result):
     u, total = optima.points[0], stats.beta(2, 2).logpdf(optima.points[0]).sum()
     for model, row in zip(result.surrogates._cache.models, optima.hyperparameters[0], strict=True):
         at = model.site_of_test
-        residual = model.scores - model.emulator.means(u[None], 1).mean[0, at]
-        bias = dense.correlation(model.x, model.x, row[:-2]) + core.BIAS_JITTER * np.eye(
-            len(model.x)
-        )
+        residual = model.scores - model.response.means(u[None], 1).mean[0, at]
+        x = model.x[:, : len(row) - 2]
+        bias = dense.correlation(x, x, row[:-2]) + core.JITTER * np.eye(len(x))
         covariance = row[-2] * bias[np.ix_(at, at)] + np.diag(row[-1] * model.test_noise)
         total += dense.log_normal(residual, covariance)
         total += stats.gamma(1.5, scale=1 / 0.78).logpdf(row[:-2]).sum()
@@ -172,12 +172,18 @@ def test_the_modular_objective_is_the_dense_density_at_its_best_scale(noise, dis
     tables = synthetic.tables(9, 6, [3, 2] + [1] * 7)
     study = synthetic.study(*tables, outputs=["y1"], noise=noise, discrepancy=discrepancy)
     model, rng = osscal.fit(study)._cache.models[0], np.random.default_rng(0)
-    phi, mean = random_phi(model, rng), rng.normal(size=9)
-    term, site = modular_term(model, phi, model.mean - mean, 1), model.site_of_test
+    modular, site = Modular(model), model.site_of_test
+    phi, mean = modular.random(rng), rng.normal(size=9)
+
+    def at(phi, mean):
+        return modular(phi, Moments(mean[None], np.empty(0)), 1)
+
+    term = at(phi, mean)
 
     def dense(scale):
-        *theta, bias, variance = term.hyperparameters
-        squares = ((model.x[site, None] - model.x[site]) ** 2 / theta).sum(axis=2)
+        *theta, bias, variance = term.row
+        x = model.x[site, : len(theta)]
+        squares = ((x[:, None] - x) ** 2 / theta).sum(axis=2)
         covariance = bias * np.exp(-squares) + variance * np.diag(model.test_noise)
         prior = stats.gamma(1.5, scale=1 / 0.78).logpdf(theta).sum()
         return prior + stats.multivariate_normal(mean[site], scale * covariance).logpdf(
@@ -186,10 +192,7 @@ def test_the_modular_objective_is_the_dense_density_at_its_best_scale(noise, dis
 
     assert term.value == pytest.approx(dense(1), abs=1e-5)
     assert noise or dense(0.99) < dense(1) > dense(1.01)
-    slopes = [*term.phi_gradient, *term.residual_gradient]
+    slopes = [*term.phi_gradient, *term.gradient.residuals[0]]
     for step, slope in zip(1e-5 * np.eye(len(slopes)), slopes, strict=True):
-        ahead, behind = (
-            modular_term(model, phi + h[: len(phi)], model.mean - mean + h[len(phi) :], 1).value
-            for h in (step, -step)
-        )
+        ahead, behind = (at(phi + h[: len(phi)], mean - h[len(phi) :]).value for h in (step, -step))
         assert slope == pytest.approx((ahead - behind) / 2e-5, rel=1e-5, abs=1e-5)

@@ -1,4 +1,5 @@
-"""Constraints such as "a + b < 1". They are parsed and walked here, and never run as code."""
+"""Constraints such as "a + b < 1", and scales such as "sqrt(load)". They are parsed and walked
+here, and never run as code."""
 
 import ast
 import keyword
@@ -24,9 +25,9 @@ _OPERATIONS: dict[object, Callable[..., Any]] = {
 }
 _FUNCTIONS = {"abs": np.abs, "exp": np.exp, "log": np.log, "sqrt": np.sqrt}
 _SIDES = {ast.Gt: (1, True), ast.GtE: (1, False), ast.Lt: (-1, True), ast.LtE: (-1, False)}
-_FORM = (
-    "compare with <, <=, > or >= what is made of names, numbers, + - * / **, abs, exp, log, sqrt"
-)
+_PARTS = "names, numbers, + - * / **, abs, exp, log, sqrt"
+_FORM = f"compare with <, <=, > or >= what is made of {_PARTS}"
+_UNREADABLE = (SyntaxError, ValueError, RecursionError, OverflowError, MemoryError)
 
 Margin = tuple[Floats, bool]  # positive where a comparison holds; and whether zero fails it
 
@@ -44,13 +45,38 @@ def margins(text: str, values: Mapping[str, Floats]) -> list[Margin]:
             return [
                 (sign * (terms[i] - terms[i + 1]), strict) for i, (sign, strict) in enumerate(sides)
             ]
-    except (SyntaxError, ValueError, RecursionError, OverflowError) as error:
+    except _UNREADABLE as error:
         cause = str(error) if isinstance(error, InputError) else _FORM
         if re.search(r"\band\b|&", text):
             cause = "list each comparison on its own"
         elif odd := [name for name in values if name in text and not _is_plain(name)]:
             cause += f"; write the name {odd[0]!r} between backticks" * (f"`{odd[0]}`" not in text)
         raise InputError(f"the constraint {text!r} cannot be read: {cause}") from None
+
+
+@lru_cache(maxsize=256)
+def names_in(text: str) -> tuple[str, ...]:
+    """Those of a scale, which is refused if it cannot be read. "" has none."""
+    if not text:
+        return ()
+    try:
+        nodes = list(ast.walk(_parsed(text)))
+        called = [node.func for node in nodes if isinstance(node, ast.Call)]
+        names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
+        evaluated(text, dict.fromkeys(names, np.ones(1)))
+    except _UNREADABLE:
+        raise InputError(
+            f"{text!r} cannot be read: make it of {_PARTS}, with a name such as `heat loss` "
+            "between backticks"
+        ) from None
+    return tuple(dict.fromkeys(names))
+
+
+def evaluated(text: str, values: Mapping[str, Floats]) -> Floats:
+    """NaN where the arithmetic is undefined."""
+    named = {unicodedata.normalize("NFKC", name): value for name, value in values.items()}
+    with np.errstate(all="ignore"):
+        return np.asarray(_value(_parsed(text), named))
 
 
 def _is_plain(name: str) -> bool:

@@ -1,0 +1,41 @@
+// What a block's residuals say of one another, and of values that were not measured.
+#pragma once
+
+#include "osscal/block.hpp"
+
+namespace osscal {
+
+struct Solution {
+  Matrix weights, precision;  // B × cells: Zᵀ·C⁻¹·r, and the diagonal of Zᵀ·C⁻¹·Z
+  // B × n: each residual less its mean given the rows of all other cells, and its variance so given
+  Matrix surprise, variance;
+};
+
+// 2n³/3 flops a point, or n³ with repeats, or n² where the points share C.
+Solution solve(const Block& block, const Batch& batch, const Runtime& runtime);
+
+// C⁻¹ at the first point: each part's rows, and its square. None if C is not positive definite.
+std::vector<std::pair<Indices, Matrix>> inverse(const Block& block, const Batch& batch,
+                                                const Runtime& runtime);
+
+// G values, each of which is one term of the block at a further place, plus the emulator's error.
+struct Targets {
+  Index term = -1;  // or none
+  Matrix x;         // G × d, and like the next as the term has it
+  Vector level;
+  Matrix scale;  // B × G, or one row
+  Indices cell;  // G; −1 for none
+};
+
+struct Conditional {
+  Matrix mean, variance;  // B × G
+};
+
+// n³/3 + G·n² flops a point.
+Conditional condition(const Block& block, const Batch& batch, const Targets& targets,
+                      const Runtime& runtime);
+
+// Draws from N(0, C): each row z of `residuals`, which are standard normals, becomes L·z.
+Matrix correlate(const Block& block, const Batch& batch, const Runtime& runtime);
+
+}  // namespace osscal

@@ -1,0 +1,195 @@
+#include "osscal/covariance.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+namespace osscal {
+namespace {
+
+// A lower triangle of zeros, padded with the identity.
+void set_empty(Index n, Panels& lower) {
+  lower.reshape(Panels::Shape::kLower, n, n);
+  lower.set_zero();
+  for (Index i = n; i < padded(n); ++i) lower(i, i) = 1.0;
+}
+
+// lower += variance·D·R·D
+void add_scaled(const Panels& correlation, double variance, const Vector& scale, Panels& lower) {
+  for (Index panel = 0; panel < lower.count(); ++panel) {
+    const PanelColumn own = variance * column_at(&scale[panel * kPanelRows]);
+    for (Index j = 0; j < lower.end_column(panel); ++j) {
+      column_at(lower.strip(panel, j)) += scale[j] * own * column_at(correlation.strip(panel, j));
+    }
+  }
+}
+
+}  // namespace
+
+Panels& Workspace::inverted(const Runtime& runtime) {
+  cholesky.invert(scratch, runtime);
+  multiply_by_transpose(scratch, cholesky.matrix(), runtime);
+  return cholesky.matrix();
+}
+
+Eigen::MatrixXd Workspace::inverse(Index n, const Runtime& runtime) {
+  const Panels& lower = inverted(runtime);
+  return Eigen::MatrixXd::NullaryExpr(
+      n, n, [&](Index i, Index j) { return lower(std::max(i, j), std::min(i, j)); });
+}
+
+Covariance::Covariance(const Block& block, const Batch& batch, const Runtime& runtime)
+    : block_(block),
+      batch_(batch),
+      order_(block.has_dense_errors ? std::lround(std::sqrt(batch.variances.cols())) : 0),
+      has_shared_terms_(batch.hyperparameters.rows() == 1 &&
+                        std::all_of(batch.scales.begin(), batch.scales.end(),
+                                    [](const Matrix& scale) { return scale.rows() <= 1; })) {
+  if (!has_shared_terms_ || is_shared() || block.is_diagonal) return;
+  sums_.resize(block.parts.size());
+  runtime.for_each_matrix(sums_.size(), block.largest_part,
+                          [&](Index p, int, const Runtime& inner) {
+                            Workspace space;
+                            sum_terms(block.parts[p], 0, space, sums_[p], inner);
+                          });
+}
+
+double Covariance::variance(Index term, Index point) const {
+  return row_for(batch_.hyperparameters, point)[block_.terms[term].variance_column()];
+}
+
+Vector Covariance::theta(Index term, Index point) const {
+  const Term& own = block_.terms[term];
+  return row_for(batch_.hyperparameters, point).segment(own.column, own.x.cols());
+}
+
+double Covariance::error(Index point, Index first, Index second) const {
+  if (first < 0 || second < 0 || (order_ == 0 && first != second)) return 0.0;
+  return row_for(batch_.variances, point)[first * order_ + second];
+}
+
+bool Covariance::is_plain(Index term) const {
+  const Term& own = block_.terms[term];
+  return !own.is_independent && !own.level.size() && !own.given.size() &&
+         !batch_.scales[term].size();
+}
+
+Eigen::ArrayXd Covariance::diagonal(Index term, Index point) const {
+  const Matrix& scale = batch_.scales[term];
+  if (!scale.size()) return Eigen::ArrayXd::Constant(block_.size(), variance(term, point));
+  return variance(term, point) * row_for(scale, point).array().square();
+}
+
+Eigen::ArrayXd Covariance::diagonal(Index point) const {
+  Eigen::ArrayXd result = Eigen::ArrayXd::NullaryExpr(
+      block_.size(), [&](Index i) { return error(point, block_.cell[i], block_.cell[i]); });
+  for (std::size_t k = 0; k < block_.terms.size(); ++k) result += diagonal(k, point);
+  return result;
+}
+
+void Covariance::correlation(const Part& part, Index term, Index point, ScaledPoints& x,
+                             Panels& lower, const Runtime& runtime) const {
+  const Term& own = part.terms[term];
+  const Index n = part.size();
+  if (own.given.size()) {
+    set_empty(n, lower);
+  } else {
+    x.assign(own.x, theta(term, point), own.kernel);
+    fill_covariance(x, 1.0, Vector::Constant(n, kJitter), lower, runtime);
+  }
+  for (Index top = 0; top < n && own.given.size() + own.level.size(); top += kPanelRows) {
+    const Index count = std::min(kPanelRows, n - top);
+    for (Index j = 0; j < top + count; ++j) {
+      double* strip = &lower(top, j);
+      if (own.given.size()) std::copy_n(own.given.data() + j * n + top, count, strip);
+      for (Index i = 0; i < count && own.level.size(); ++i) {
+        strip[i] *= own.level[top + i] == own.level[j];
+      }
+    }
+  }
+  for (Index i = 0; i < n && own.given.size(); ++i) lower(i, i) *= 1.0 + kJitter;
+}
+
+void Covariance::sum_terms(const Part& part, Index point, Workspace& space, Panels& lower,
+                           const Runtime& runtime) const {
+  const Index n = part.size(), count = part.terms.size();
+  // The paper's bias is the first term, and goes straight to its place.
+  const bool starts_plain = count > 0 && is_plain(0);
+  if (starts_plain) {
+    const double first = variance(0, point);
+    space.x.assign(part.terms[0].x, theta(0, point), part.terms[0].kernel);
+    fill_covariance(space.x, first, Vector::Constant(n, kJitter * first), lower, runtime);
+  } else {
+    set_empty(n, lower);
+  }
+  for (Index k = starts_plain; k < count; ++k) {
+    const Vector scale = gathered(batch_.scales[k], point, part);
+    const double own = variance(k, point);
+    if (part.terms[k].is_independent) {
+      for (Index i = 0; i < n; ++i) lower(i, i) += own * scale[i] * scale[i];
+    } else {
+      correlation(part, k, point, space.x, space.scratch, runtime);
+      add_scaled(space.scratch, own, scale, lower);
+    }
+  }
+}
+
+bool Covariance::factor(Index position, Index point, Workspace& space,
+                        const Runtime& runtime) const {
+  const Part& part = block_.parts[position];
+  Panels& lower = space.cholesky.matrix();
+  if (sums_.empty()) {
+    sum_terms(part, point, space, lower, runtime);
+  } else {
+    lower.assign(sums_[position]);
+  }
+  const auto cell = [&](Index i) { return block_.cell[part.rows[i]]; };
+  for (Index top = 0; top < part.size() && order_ > 0; top += kPanelRows) {
+    const Index count = std::min(kPanelRows, part.size() - top);
+    Index cells[kPanelRows];
+    for (Index i = 0; i < count; ++i) cells[i] = cell(top + i);
+    for (Index j = 0; j < top + count; ++j) {
+      if (cell(j) < 0) continue;
+      const double* errors = row_for(batch_.variances, point).data() + cell(j) * order_;
+      double* strip = &lower(top, j);
+      for (Index i = 0; i < count; ++i) strip[i] += cells[i] < 0 ? 0.0 : errors[cells[i]];
+    }
+  }
+  for (std::size_t g = 0; g < part.groups.size() && order_ == 0; ++g) {
+    const Indices& group = part.groups[g];
+    const double shared = error(point, cell(group[0]), cell(group[0]));
+    for (std::size_t i = 0; i < group.size(); ++i) {
+      for (std::size_t j = 0; j <= i; ++j) lower(group[i], group[j]) += shared;
+    }
+  }
+  return space.cholesky.factor(runtime);
+}
+
+Indices Covariance::visit(bool may_share, const Runtime& runtime, const Visit& use) const {
+  const Index points = batch_.size(), parts = block_.parts.size();
+  std::vector<char> is_factored(points, true);
+  if (may_share && is_shared() && points > 1) {
+    Workspace space;
+    for (Index p = 0; p < parts && is_factored[0]; ++p) {
+      runtime.for_each_matrix(1, block_.largest_part, [&](Index, int, const Runtime& inner) {
+        if (!factor(p, 0, space, inner)) is_factored.assign(points, false);
+      });
+      if (is_factored[0]) use(block_.parts[p], 0, points, space, runtime);
+    }
+    runtime.advance(points);
+  } else {
+    std::vector<Workspace> spaces(runtime.threads());
+    runtime.for_each_matrix(points, block_.largest_part, [&](Index b, int w, const Runtime& inner) {
+      for (Index p = 0; p < parts && (is_factored[b] = factor(p, b, spaces[w], inner)); ++p) {
+        use(block_.parts[p], b, 1, spaces[w], inner);
+      }
+      inner.advance(1);
+    });
+  }
+  Indices failed;
+  for (Index b = 0; b < points; ++b) {
+    if (!is_factored[b]) failed.push_back(b);
+  }
+  return failed;
+}
+
+}  // namespace osscal

@@ -1,0 +1,201 @@
+"""The findings about the errors, in words and in tables. Each warning has the lines to add."""
+
+import json
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..._study.data import StudyData, site_labels
+from ..._study.priors import to_units
+from ..._support import Floats, Notice, counted, listed
+from .findings import Findings
+from .residuals import Drift, Outlier
+
+TERM_COLUMNS = ["component", "term", "quantity", "q05", "median", "q95"]
+OFFSET_COLUMNS = ["component", "term", "level", "mean", "sd"]
+_MOST_SHOWN = 30  # offsets
+
+
+def _quoted(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _name(data: StudyData, findings: Findings, block: int) -> str:
+    """A group of one output needs no number."""
+    name = findings.blocks[block]
+    is_alone = any(f"{g.name}.1" == name and len(g.columns) == 1 for g in data.groups)
+    return name.removesuffix(".1") if is_alone else name
+
+
+def _only(data: StudyData, findings: Findings, blocks: Sequence[int]) -> str:
+    """The line that keeps a term to these blocks' groups, if there are others."""
+    groups = list(dict.fromkeys(findings.blocks[j].rpartition(".")[0] for j in blocks))
+    return f" and `outputs = {_quoted(groups)}`" * (len(groups) < len(data.groups))
+
+
+def _drifting(data: StudyData, findings: Findings, drifts: Sequence[Drift]) -> Notice:
+    worst = max(drifts, key=lambda each: each.correlation)
+    ways = {"": "from one row of the tests to the next", "*": "between sites that lie together"}
+    places = (
+        f"{_name(data, findings, each.block)} {ways.get(each.along, f'along {each.along}')} "
+        f"({each.correlation:.2f})"
+        for each in drifts
+    )
+    only = _only(data, findings, [each.block for each in drifts if each.along == worst.along])
+    if worst.along == "*":
+        remedy = 'Model that as a bias, with `discrepancy = "gp"`.'
+    elif worst.along:
+        within = ", with `shared_by` naming a column that tells the series apart" * worst.is_within
+        remedy = f"Add `[errors.drift]` with `along = {_quoted(worst.along)}`{only}{within}."
+        remedy += ' If it is the simulator that is off, set `discrepancy = "gp"`.' * (
+            not data.has_bias
+        )
+    else:
+        remedy = (
+            "If they come in batches, add `[errors.batch]` with `shared_by` naming the column that "
+            "tells those apart. If the errors drift with time, add `[errors.drift]` with `along` "
+            "naming a column of times or row numbers."
+        )
+    return Notice(
+        "residuals_correlated",
+        f"Neighbouring residuals are correlated, which the model does not allow for: "
+        f"{listed(places, 4)}. The tests then say less than they seem to, and the intervals are "
+        f"too narrow. {remedy}",
+    )
+
+
+def suspect_notice(described: dict[int | str, str]) -> Notice:
+    """`described` says how far out each site is, the worst first."""
+    sites = listed(f"{key} ({text})" for key, text in described.items())
+    return Notice(
+        "suspect_tests",
+        f"The model cannot explain the tests at {counted(len(described), 'site')}: {sites}. All "
+        f"were kept. Check their records; to leave one out, put `exclude = "
+        f"{_quoted(list(described)[:1])}` at the top of the study file. If such tests are to be "
+        "expected, put `noise_tails = 4` there, and they will count for little.",
+    )
+
+
+def outlying_sites(data: StudyData, outliers: Sequence[Outlier]) -> dict[int | str, Outlier]:
+    """Each one's furthest test, the worst first."""
+    keys, found = site_labels(data.sites.keys), dict[int | str, Outlier]()
+    for each in sorted(outliers, key=lambda each: -abs(each.residual)):
+        found.setdefault(keys[data.tests.site[each.test]], each)
+    return found
+
+
+def residual_notices(data: StudyData, findings: Findings) -> Iterator[Notice]:
+    if (found := findings.residuals) is None:
+        return
+    if found.unshown.any():
+        names = listed(_name(data, findings, j) for j in np.flatnonzero(found.unshown).tolist())
+        chance = (
+            " If a test scatters as one run does, set it to 0 there and add `[errors.chance]` with "
+            "`from_runs = true`."
+        )
+        yield Notice(
+            "noise_unknown",
+            f"There are too few tests to show the noise of {names}, so the intervals come from its "
+            "prior more than from them. State its sd under `[noise]`, or add tests."
+            + chance
+            * data.stochastic,
+        )
+    if len(blocks := np.flatnonzero(np.isfinite(found.scatter)).tolist()):
+        ratios = (f"{found.scatter[j]:.3g} times in {findings.blocks[j]}" for j in blocks)
+        only = _only(data, findings, blocks).replace(" and", " with", 1)
+        yield Notice(
+            "noise_understated",
+            f"The tests scatter more than the stated noise allows: {listed(ratios)}. The intervals "
+            f"are too narrow. Correct `[noise]`, or add the section `[errors.extra]`{only}, so "
+            "that what it lacks is estimated.",
+        )
+    if found.drifts:
+        yield _drifting(data, findings, found.drifts)
+    if sites := outlying_sites(data, found.outliers):
+        yield suspect_notice({key: f"{each.residual:+.1f} sd" for key, each in sites.items()})
+
+
+def without_bias(data: StudyData, findings: Findings) -> str:
+    """For the first screen; "" unless the bias is well above the noise."""
+    if (found := findings.errors) is None or found.unbiased is None:
+        return ""
+    values, moves = to_units(data.parameters, found.unbiased), found.shifts
+    order = np.argsort(-np.abs(moves), kind="stable")
+    each = (f"{data.parameters[i].name} = {values[i]:.4g} ({moves[i]:+.1f} sd)" for i in order)
+    ratio = (
+        f"{float(f'{found.bias_ratio:.2g}'):g} times"
+        if found.bias_ratio < 1000
+        else "far more than"
+    )
+    return (
+        f"The bias is {ratio} the noise, so the parameters depend on what is assumed of it. With "
+        f"no bias the best fit would be {listed(each, 8)}."
+    )
+
+
+def terms_frame(findings: Findings) -> pd.DataFrame:
+    sizes = findings.errors.sizes if findings.errors else ()
+    rows = [(findings.blocks[s.block], s.term, s.quantity, *s.quantiles) for s in sizes]
+    return pd.DataFrame(rows, columns=TERM_COLUMNS)
+
+
+def offsets_frame(findings: Findings) -> pd.DataFrame:
+    rows = [
+        (findings.blocks[each.block], each.term, *row)
+        for each in (findings.errors.offsets if findings.errors else ())
+        for row in zip(each.levels, each.mean, each.sd, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=OFFSET_COLUMNS)
+
+
+def _interval(quantiles: Floats) -> str:
+    low, _, high = (f"{value:.3g}" for value in quantiles)
+    return "-" if low == high else f"{low} to {high}"
+
+
+def errors_table(data: StudyData, findings: Findings) -> pd.DataFrame:
+    """Text cells: each term, and then each level's offset."""
+    assert findings.errors
+    what = {"size": "sd at a typical test", "noise_tails": "degrees of freedom"}
+    sizes = {(s.block, s.term): s.quantiles for s in findings.errors.sizes if s.quantity == "size"}
+    cells = [
+        (_name(data, findings, s.block), s.term, what.get(s.quantity, s.quantity), s.quantiles)
+        for s in findings.errors.sizes
+        if s.quantity != "sd" or not np.allclose(s.quantiles, sizes[s.block, s.term], 1e-6, 0)
+    ]
+    for each in findings.errors.offsets:
+        for i in np.sort(np.argsort(-np.abs(each.mean), kind="stable")[:_MOST_SHOWN]):
+            quantiles = each.mean[i] + 1.645 * each.sd[i] * np.array([-1, 0, 1])
+            cells.append(
+                (
+                    _name(data, findings, each.block),
+                    each.term,
+                    f"offset of {each.levels[i]}",
+                    quantiles,
+                )
+            )
+    rows = [(*names, f"{quantiles[1]:.3g}", _interval(quantiles)) for *names, quantiles in cells]
+    return pd.DataFrame(rows, columns=["output", "term", "quantity", "value", "90% interval"])
+
+
+def errors_sentences(data: StudyData, findings: Findings) -> Iterator[str]:
+    """The first is an overview."""
+    assert findings.errors
+    largest = dict[int, str]()
+    for each in sorted(findings.errors.sizes, key=lambda each: each.quantiles[1]):
+        largest |= {each.block: each.term} if each.quantity == "size" else {}
+    named = (f"{term} in {_name(data, findings, j)}" for j, term in sorted(largest.items()))
+    yield without_bias(data, findings) or f"The largest source of error: {listed(named, 6)}."
+    if len(light := findings.errors.light):
+        keys = dict.fromkeys(data.sites.keys[i] for i in data.tests.site[light])
+        yield (
+            f"The noise's heavy tails give little weight to {counted(len(light), 'test')}, at "
+            f"{counted(len(keys), 'site')}: {listed(keys, 12)}."
+        )
+    yield (
+        "An sd is in its output's units; it is a share for an output that is modelled as a "
+        "logarithm, and in standardised scores for a component of several outputs."
+    )
+    if any(len(each.levels) > _MOST_SHOWN for each in findings.errors.offsets):
+        yield f"Only the {_MOST_SHOWN} largest offsets of a term are shown; summary.json has all."

@@ -1,0 +1,127 @@
+"""How large each term of the errors proved to be, and what the answer owes to the bias."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._emulators.protocol import Moments
+from ..._inference.integration.joint import Snapshot
+from ..._inference.multistart import JointObjective
+from ..._model.block import Block
+from ..._model.component import ComponentModel
+from ..._model.condition import level_values
+from ..._support import Floats, Ints, NumericalError
+from ..._support.resources import NOMINAL_FLOPS, Resources
+
+WELL_ABOVE = 3.0  # the bias over all else, at which the answer without it is worth telling
+_LIGHT = 0.3  # a weight of Student-t noise; at ν = 4, that of a test 3.6 scales out
+_FEWEST_DRAWS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Size:
+    block: int
+    term: str
+    # "size" is the term's sd at a typical test. The others are as the study would state them.
+    quantity: str
+    quantiles: Floats  # 5%, 50% and 95%
+
+
+@dataclass(frozen=True, eq=False)
+class Offsets:
+    """Of a term with `shared_by`, in the units of its `sd`."""
+
+    block: int
+    term: str
+    levels: tuple[str, ...]
+    mean: Floats
+    sd: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorSizes:
+    sizes: tuple[Size, ...]
+    offsets: tuple[Offsets, ...]
+    light: Ints  # positions of the tests that Student-t noise gives little weight
+    bias_ratio: float  # the largest, over the blocks, of the bias to all other terms
+    unbiased: Floats | None  # (p,) coded: the optimum with no bias, if that ratio is large
+    shifts: Floats  # (p,) of that from the posterior mean, in posterior sds
+
+
+def _sizes(j: int, block: Block, rows: Floats, moments: Moments) -> Iterator[Size]:
+    """In the output's units or, for a logarithm, relative; in scores for a group of several."""
+    unit, count = (block.basis.scale[0] if len(block.basis.scale) == 1 else 1.0), len(block.y)
+    scales = block.scales(rows, moments)
+    scales[block.noise_term] = np.sqrt(block.test_noise)[None]  # of one test, with no weight
+    for term, scale in zip(block.terms, scales, strict=False):
+        if block.is_censored and term is block.terms[-1]:
+            break
+        squares = (
+            scale[:, : None if term.name == "noise" else count] ** 2
+            if scale.size
+            else np.ones((1, 1))
+        )
+        squares = squares * (term.given.diagonal() if term.given.size else 1.0)
+        found = {"size": unit * np.sqrt(rows[:, block.columns[term]] * squares.mean(axis=1))}
+        if term in block.error_terms:
+            found |= block.stated(term, rows)
+        elif term.name == "noise" and len(block.variables.of("freedom")):
+            found["noise_tails"] = rows[:, block.freedom_column]
+        for quantity, values in found.items():
+            yield Size(j, term.name, quantity, np.quantile(values, [0.05, 0.5, 0.95]))
+
+
+def _offsets(
+    j: int, block: Block, rows: Floats, moments: Moments, resources: Resources
+) -> Iterator[Offsets]:
+    count = int(
+        np.clip(NOMINAL_FLOPS / 4 / block.flops, _FEWEST_DRAWS, max(len(rows), _FEWEST_DRAWS))
+    )
+    draws = np.arange(count) * len(rows) // count
+    for error, term in zip(block.errors, block.error_terms, strict=True):
+        if error.shared_by and not error.along:
+            levels, mean, variance = level_values(
+                block, term, rows[draws], moments[draws], resources
+            )
+            sd = np.sqrt(variance.mean(axis=0) + mean.var(axis=0))
+            yield Offsets(
+                j, term.name, tuple(error.levels[i] for i in levels), mean.mean(axis=0), sd
+            )
+
+
+def _unbiased(models: Sequence[ComponentModel], u: Floats, resources: Resources) -> Floats | None:
+    data = replace(models[0].data, discrepancy="none")
+    objective, rng = (
+        JointObjective(data.prior, [m.under(data) for m in models]),
+        np.random.default_rng(0),
+    )
+    threads = resources.threads_for(sum(m.cost.mean + m.flops for m in objective.models))
+    with suppress(NumericalError):
+        start = objective.join(u, [each.random(rng) for each in objective.blocks])
+        return objective.split(objective.climb(start, threads).variables)[0]
+    return None
+
+
+def error_sizes(
+    models: Sequence[ComponentModel],
+    joint: Snapshot,
+    optimum: Floats,
+    draws: Floats,
+    resources: Resources,
+) -> ErrorSizes:
+    sizes, offsets, light, ratio = list[Size](), list[Offsets](), [np.empty(0, np.int64)], 0.0
+    for j, (model, rows, moments) in enumerate(zip(models, joint.rows, joint.moments, strict=True)):
+        sizes += (own := list(_sizes(j, model, rows, moments)))
+        offsets += _offsets(j, model, rows, moments, resources)
+        if len(model.weight_columns):
+            light.append(model.tests[rows[:, model.weight_columns].mean(axis=0) < _LIGHT])
+        if model.has_bias:
+            bias, *rest = (each.quantiles[1] for each in own if each.quantity == "size")
+            ratio = max(ratio, float(bias / max(np.linalg.norm(rest), 1e-6 * bias, 1e-300)))
+    unbiased = _unbiased(models, optimum, resources) if ratio > WELL_ABOVE else None
+    mean, sd = draws.mean(axis=0), np.maximum(draws.std(axis=0), 1e-300)
+    shifts = 0 * mean if unbiased is None else (unbiased - mean) / sd
+    tests = np.unique(np.concatenate(light))
+    return ErrorSizes(tuple(sizes), tuple(offsets), tests, ratio, unbiased, shifts)

@@ -1,0 +1,140 @@
+"""Chains of the parameters and every block's hyperparameters, by Metropolis within Gibbs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._emulators.protocol import Moments
+from ..._study.priors import log_prior
+from ..._support import Floats, Ints
+from ..._support.resources import NOMINAL_FLOPS
+from ..multistart import Optima
+from ..posterior import Posterior
+from ..sampling.adaptation import proposal
+from ..sampling.laplace import find_peaks
+from ..sampling.particles import Particles, in_cube
+from ..sampling.population import Population
+from .hyperparameters import LEAPS, HyperparameterChains
+
+CHAINS = 32
+_MOST_EXACT_FLOPS = 3e7  # of a point
+_NEGLIGIBLE = 0.2  # error of the log-likelihood, under which the chains hold v at the optimum's
+_QUICK = 0.5  # the slowness of chains that mix well enough
+_MOST_TURNS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """Joint draws."""
+
+    u: Floats
+    rows: list[Floats]  # for each block
+    moments: list[Moments]
+
+    @staticmethod
+    def joined(parts: Sequence["Snapshot"]) -> "Snapshot":
+        rows = zip(*(each.rows for each in parts), strict=True)
+        moments = zip(*(each.moments for each in parts), strict=True)
+        u = np.concatenate([each.u for each in parts])
+        return Snapshot(u, list(map(np.concatenate, rows)), list(map(Moments.joined, moments)))
+
+    def __getitem__(self, draws: Ints) -> "Snapshot":
+        rows, moments = [own[draws] for own in self.rows], [own[draws] for own in self.moments]
+        return Snapshot(self.u[draws], rows, moments)
+
+
+class JointChains:
+    """Half start at the optima and half from the prior, all with generous variances."""
+
+    def __init__(
+        self, exact: Posterior, guide: Posterior, optima: Optima, rng: np.random.Generator
+    ) -> None:
+        is_quick = sum(model.cost.variance for model in exact.models) < _MOST_EXACT_FLOPS
+        is_quick = is_quick and exact.refactors_quickly
+        matters = is_quick and exact.error(optima.points[:1], guide) > _NEGLIGIBLE
+        self.posterior = posterior = exact if matters else guide
+        which = np.arange(CHAINS) % len(optima.points)
+        self.u = optima.points[which]
+        self.u[CHAINS // 2 :] = posterior.prior_draws(rng, CHAINS // 2)
+        self.u, self.chains = posterior.space.inside(self.u), list[HyperparameterChains]()
+        for j, (model, at) in enumerate(zip(posterior.models, self._moments(self.u), strict=True)):
+            rows, free = optima.hyperparameters[which, j], model.variables.variances
+            misfit = ((model.mean - at.mean) ** 2).mean(axis=1) + 1e-4 * model.spread
+            least = np.outer(misfit, np.where(free == model.bias_column, 1.0, 0.1))
+            rows[:, free] = np.maximum(rows[:, free], least)
+            self.chains.append(HyperparameterChains(model, rows, at, posterior.resources))
+        self._peaks = find_peaks(guide.density(), optima.points)
+        self._visited, self._step, self._moves = [self.u], 0.5, 4 + self.u.shape[1] // 2
+        self._refit()
+
+    def _moments(self, u: Floats) -> list[Moments]:
+        resources, cache = self.posterior.resources, self.posterior.cache_bytes(len(u))
+        return [model.moments(u, resources, cache) for model in self.posterior.models]
+
+    def _refit(self) -> None:
+        """To the later half of the way so far."""
+        points = np.unique(np.vstack(self._visited[len(self._visited) // 2 :]), axis=0)
+        self._mixture = proposal(points, np.ones(len(points)), self._peaks, iterations=3)
+
+    @property
+    def seconds(self) -> float:
+        """Nominal, of a sweep."""
+        move = sum(model.flops + model.cost.variance for model in self.posterior.models)
+        turns = sum(own.turns * own.block.flops for own in self.chains)
+        flops = self._moves * move + (3 * LEAPS + 4) * turns
+        return float(CHAINS * flops / NOMINAL_FLOPS + 0.005 * len(self.chains))
+
+    def snapshot(self) -> Snapshot:
+        rows = [own.rows.copy() for own in self.chains]
+        return Snapshot(self.u, rows, [own.moments for own in self.chains])
+
+    def _particles(self, u: Floats, values: Sequence[Floats]) -> Particles:
+        return Particles(u, log_prior(self.posterior.prior.parameters, u), np.sum(values, axis=0))
+
+    def _move_parameters(self, rng: np.random.Generator, adapt: bool) -> None:
+        trials: list[tuple[Moments, Floats]] = []
+
+        def given_rows(points: Floats) -> Particles:
+            inside = in_cube(points)
+            inside[inside] = self.posterior.prior.allows(points[inside])
+            points = np.where(inside[:, None], points, self.u)
+            pairs = zip(self.chains, self._moments(points), strict=True)
+            trials[:] = [(at, own.log_density(own.rows, at)) for own, at in pairs]
+            found = self._particles(points, [values for _, values in trials])
+            return replace(found, log_prior=np.where(inside, found.log_prior, -np.inf))
+
+        now = self._particles(self.u, [own.values for own in self.chains])
+        population = Population(now, given_rows, self._mixture, self._step)
+        for move in range(self._moves):
+            moved = population.move(rng, jump=move % 2 == 0, adapt=adapt)
+            for own, (at, values) in zip(self.chains, trials, strict=True):
+                own.moments, own.values[moved] = own.moments.updated(moved, at), values[moved]
+        self.u, self._step = population.particles.points, population.step
+
+    def sweep(self, rng: np.random.Generator, *, adapt: bool) -> None:
+        for own in self.chains:
+            own.sweep(rng, adapt=adapt)
+        self._move_parameters(rng, adapt)
+        if adapt:
+            self._visited.append(self.u)
+            self._refit()
+
+    def replace_stragglers(self, rng: np.random.Generator) -> None:
+        """Chains stranded far below the rest, on a peak of no weight, restart from others."""
+        heights = self._particles(self.u, [own.values for own in self.chains]).log_posterior
+        variables = self.u.shape[1] + sum(own.dimension for own in self.chains)
+        stranded = heights < np.quantile(heights, 0.75) - 15 - 3 * np.sqrt(variables)
+        source = np.arange(len(heights))
+        source[stranded] = rng.choice(source[~stranded], stranded.sum())
+        self.u = self.u[source]
+        for own in self.chains:
+            own.copy_chains(source)
+
+
+def favour_the_slow(chains: Sequence[HyperparameterChains], sweeps: int) -> None:
+    """One block with several peaks can make nearly all the error, so it gets more turns."""
+    moving = [own for own in chains if len(own.variables.smooth)]
+    slowness = [max(own.slowness(sweeps), _QUICK) for own in moving]
+    for own, value in zip(moving, slowness, strict=True):
+        own.turns = int(np.clip(round(value / np.median(slowness)), 1, _MOST_TURNS))

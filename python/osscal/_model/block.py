@@ -1,0 +1,306 @@
+"""Rows that share one covariance, and their density given the simulator's moments:
+
+    y − m(u) ~ N(0, C(u))        C(u) = Σ terms + V(u)
+
+cpp/osscal/block.hpp has the algebra. Three things that are not such a sum are made into one:
+
+- Student-t noise is normal noise whose variance is divided by a weight of each test.
+- A censored value is replaced by a normal measurement of the same effect, its *stand-in*.
+- Gu and Wang's (2018) scaled bias is the plain one, given a measurement of 0 at each site, an
+  *anchor*. Anchors are further rows, and their own density is divided out.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from .._emulators.basis import Basis, Component
+from .._emulators.kinds import kind_of
+from .._emulators.protocol import Moments
+from .._study.data import MODEL, StudyData
+from .._support import Floats, Ints, NumericalError
+from .._support.native import core
+from .._support.resources import Resources, require_memory
+from .observations import Observations
+from .terms import Term, output_values, terms_of
+from .variables import Nodes, Variable, Variables
+
+_ANCHOR_VARIANCE = 2.0  # times τ²: n/λ, at the λ = n/2 that Gu and Wang propose
+_PART_FLOPS, _CENSORED_FLOPS = 1e5, 1e4  # what is not cubic in a factor; a limit's Φ and its passes
+_ONES = np.empty((0, 0))  # as the core takes a scale of 1
+Algebra: TypeAlias = core.Block
+
+
+class Batch(NamedTuple):
+    """As the core takes it."""
+
+    rows: Floats
+    residuals: Floats
+    variances: Floats
+    scales: list[Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    value: Floats  # (B,) the log density; NaN where C is singular
+    factor: Floats  # (B,) on every variance: 1, unless it was profiled
+    rows: Floats  # (B, H) slopes in the logarithms of the hyperparameters
+    residuals: Floats  # (B, n)
+    scales: list[Floats]  # (B, n) in D, for each term that has one
+
+
+class Solution(NamedTuple):
+    weights: Floats  # (B, F) C⁻¹r, summed over each site's rows
+    precision: Floats  # (B, F) the diagonal of C⁻¹, so summed
+    mean: Floats  # (B, n) of each row's residual, given the other sites' rows
+    variance: Floats  # (B, n)
+
+
+class Block(Observations):
+    """`rows` are hyperparameters: a row for each point, or one for the whole batch."""
+
+    def __init__(self, data: StudyData, basis: Basis, component: Component, usable: Ints) -> None:
+        super().__init__(data, basis, component, usable)
+        self.has_bias, self.is_censored = data.has_bias, bool(self.side.any())
+        self.has_dense_errors = kind_of(data.sites).is_correlated
+        self.anchors: int = len(self.sites) * (data.discrepancy == "scaled")
+        terms = terms_of(self)
+        if self.is_censored:
+            terms.append(Term("stand-ins", (Variable("given"),)))
+        variables = [each for term in terms for each in term.variables]
+        ends = np.cumsum([len(term.variables) for term in terms]).tolist()
+        self.bias_column, self.noise_column = ends[0] - 1, ends[1] - 1
+        # The column of σ² of each term that counts, with the bias first if there is one
+        self.columns = dict(zip(terms, (end - 1 for end in ends), strict=True))
+        self.terms, self.noise_term = terms[not self.has_bias :], int(self.has_bias)
+        self.error_terms = terms[2 : 2 + len(self.errors)]
+        self.freedom_column = len(variables)
+        if data.noise_tails:
+            variables.append(
+                Variable("freedom" if data.tails_estimated else "given", data.noise_tails)
+            )
+            variables += [Variable("weight")] * len(self.y)
+        self.variables = Variables(variables, self.spread)
+        self.weight_columns = self.variables.of("weight")
+        self.varies = any(term.varies for term in self.terms)
+        self._values = data.columns_at(self.test_of_row)
+        self._scales = [_ONES if term.varies else self._scale(term, None) for term in self.terms]
+        self._cores: dict[bool, Algebra] = {}
+        self._count_costs()
+
+    def _count_costs(self) -> None:
+        sizes = np.array(self.algebra(self.has_dense_errors).part_sizes(), dtype=float)
+        self.largest: int = (
+            int(sizes.max(initial=1)) - self.anchors
+        )  # rows that are factored together
+        hidden = int(np.count_nonzero(self.side))
+        limits = hidden * (_CENSORED_FLOPS + 30.0 * min(hidden, self.largest) ** 2)
+        factors = float((sizes**3 / 3 + _PART_FLOPS).sum()) or 30.0 * len(self.y)
+        # Of a point: with a factor of its own, and with one that its batch shares
+        self.flops: float = factors + self.anchors**3 / 3 + limits
+        solves = float((sizes**2).sum()) + 60 * len(self.y) + limits
+        self.shared_flops = self.flops if self.varies else solves
+        purpose = f"the errors that tie {self.largest:,} tests of {self.name} together"
+        require_memory(13 * sizes.max(initial=0) ** 2, purpose, "use fewer tests")
+
+    @property
+    def has_hyperparameters(self) -> bool:
+        return bool(len(self.variables.smooth) + len(self.weight_columns))
+
+    def anchored(self, values: Floats, at_anchors: float = 0.0) -> Floats:
+        """(·, n) -> (·, n + anchors)"""
+        if not self.anchors:
+            return values
+        return np.pad(values, [(0, 0), (0, self.anchors)], constant_values=at_anchors)
+
+    def _for_core(self, term: Term) -> tuple[int, bool, Floats, Floats, Floats, int]:
+        x, more = np.empty((len(self.y), 0)) if term.x is None else term.x, self.anchors
+        there = self.x[:more] if term is self.terms[0] and more else np.zeros((more, x.shape[1]))
+        level, given = (np.pad(a, (0, more * bool(a.size))) for a in (term.level, term.given))
+        column = self.columns[term] - x.shape[1]
+        return column, term.x is None, np.vstack([x, there]), level, given, term.kernel
+
+    def _anchors_term(self, count: int) -> tuple[int, bool, Floats, Floats, Floats, int]:
+        return self.bias_column, True, np.empty((count, 0)), np.empty(0), _ONES, 0
+
+    def algebra(self, has_dense_errors: bool) -> Algebra:
+        if has_dense_errors not in self._cores:
+            terms = list(map(self._for_core, self.terms))
+            terms += [self._anchors_term(len(self.y) + self.anchors)] * bool(self.anchors)
+            cell = np.pad(self.cell, (0, self.anchors), constant_values=-1)
+            side = np.pad(self.side, (0, self.anchors))
+            self._cores[has_dense_errors] = core.Block(terms, cell, side, has_dense_errors)
+        return self._cores[has_dense_errors]
+
+    def bias_at(self, x: Floats, *, anchors: bool) -> Algebra:
+        """The bias alone at these places, before its scale; or the anchors there."""
+        terms = [(0, False, x, np.empty(0), _ONES, self.terms[0].kernel)]
+        none = np.zeros(len(x), dtype=np.int64)
+        return core.Block(terms + [self._anchors_term(len(x))] * anchors, none - 1, none, False)
+
+    @cached_property
+    def _anchors_core(self) -> Algebra:
+        return self.bias_at(self.x, anchors=True)
+
+    def _anchors_batch(self, rows: Floats) -> Batch:
+        scale = np.full((1, self.anchors), np.sqrt(_ANCHOR_VARIANCE))
+        return Batch(rows, np.zeros((len(rows), self.anchors)), np.empty((1, 0)), [_ONES, scale])
+
+    @cached_property
+    def _least_model(self) -> float:
+        """A surrogate may dip below zero where no run does, and sqrt(model) must still exist."""
+        runs = self.data.sites.y[:, self.basis.group.columns[0]]
+        return least if (least := float(np.fmin.reduce(runs))) >= 0 else -np.inf
+
+    def model_values(self, mean: Floats) -> dict[str, Floats]:
+        """The simulator's value as an expression sees it, from its scores."""
+        with np.errstate(over="ignore"):
+            return {MODEL: np.clip(output_values(self, mean), self._least_model, 1e150)}
+
+    def _scale(self, term: Term, moments: Moments | None) -> Floats:
+        values, scatter = self._values, _ONES
+        if moments is not None:
+            values = values | self.model_values(moments.mean[:, self.cell])
+            scatter = moments.scatter[:, self.cell] if term.from_runs else _ONES
+        is_bias = self.has_bias and term is self.terms[0]
+        is_one = term.factor is None and not (term.expression or term.from_runs)
+        if is_one and (is_bias or not self.anchors):
+            return _ONES
+        scale = term.scale(term.factor, values, scatter) * np.ones(len(self.y))
+        return self.anchored(scale, float(is_bias))
+
+    def scales(self, rows: Floats, moments: Moments) -> list[Floats]:
+        """Each term's D. Stand-ins have none yet."""
+        scales = list(self._scales)
+        for k, term in enumerate(self.terms if self.varies else ()):
+            scales[k] = self._scale(term, moments) if term.varies else scales[k]
+        if len(self.weight_columns):
+            weights = self.anchored(rows[:, self.weight_columns], 1.0)
+            scales[self.noise_term] = scales[self.noise_term] / np.sqrt(weights)
+        if self.is_censored:
+            scales[-1] = np.zeros((1, len(self.y) + self.anchors))
+        if self.anchors:
+            scales.append(self.anchored(np.zeros((1, len(self.y))), np.sqrt(_ANCHOR_VARIANCE)))
+        return scales
+
+    def stated(self, term: Term, rows: Floats) -> dict[str, Floats]:
+        """A term's unknown `sd` and `length`, as the study would state them."""
+        column, roles, found = self.columns[term], [each.role for each in term.variables], {}
+        if "variance" in roles:
+            found["sd"] = term.sd_unit * np.sqrt(rows[..., column])
+        if "length" in roles:
+            found["length"] = term.length_unit * np.sqrt(rows[..., column - 1])
+        return found
+
+    def noise_variances(self, rows: Floats) -> Floats:
+        """(·, n), with any weights."""
+        weights = rows[:, self.weight_columns] if len(self.weight_columns) else 1.0
+        return np.asarray(rows[:, [self.noise_column]] * self.noise / weights)
+
+    def _batch(self, rows: Floats, moments: Moments) -> tuple[Algebra, Batch]:
+        """`moments` may have further sites after the block's own, and no variances at all."""
+        variance, count = moments.variance, len(self.sites)
+        flat = variance.reshape(len(variance), -1) if variance.size else np.zeros((1, count))
+        at_rows = moments.mean[:, slice(count) if self.is_averaged else self.cell]
+        batch = Batch(rows, self.anchored(self.y - at_rows), flat, self.scales(rows, moments))
+        return self.algebra(variance.ndim == 3), batch
+
+    def normal(self, rows: Floats, moments: Moments, threads: int) -> tuple[Algebra, Batch]:
+        """With stand-ins for any censored values."""
+        own, batch = self._batch(rows, moments)
+        if self.is_censored:
+            _, _, residuals, variances = own.log_density(batch, threads, None)
+            batch.scales[len(self.terms) - 1] = np.sqrt(variances)
+            batch = batch._replace(residuals=residuals)
+        return own, batch
+
+    def checked(self, values: Floats, what: str) -> Floats:
+        if np.isnan(values).any():
+            raise NumericalError(
+                f"the {what} of {self.name} is not a number: a covariance is singular"
+            )
+        return values
+
+    def log_density(
+        self, rows: Floats, moments: Moments, resources: Resources, strict: bool = True
+    ) -> Floats:
+        """(B,). Unless `strict`, NaN where C is singular."""
+        is_shared = len(rows) == 1 and moments.is_frozen
+        each = self.shared_flops if is_shared else self.flops
+        threads = resources.threads_for(len(moments.mean) * each)
+        own, batch = self._batch(rows, moments)
+        values = own.log_density(batch, threads, None)[0]
+        if self.repeats:
+            values += self.repeats_log_density(rows[:, self.noise_column])[0]
+        if self.anchors:
+            values -= self._anchors_core.log_density(self._anchors_batch(rows), threads, None)[0]
+        return self.checked(values, "likelihood") if strict else values
+
+    def gradient(
+        self, rows: Floats, moments: Moments, threads: int, least_factor: float = 0.0
+    ) -> Gradient:
+        """With a `least_factor`, at one point: every variance is first multiplied by their
+        likeliest common factor, which is at least that."""
+        own, batch = self.normal(rows, moments, threads)
+        noise, count = rows[:, self.noise_column], len(self.y)
+        profile = least_factor, len(self.tests), self.counted_scatter / noise[0]
+        value, factor, slopes, of_residuals, of_scales = own.gradient(batch, *profile, threads)
+        if self.is_censored:  # the stand-ins have the limits' slopes, and not their density
+            value = own.log_density(self._batch(rows, moments)[1], threads, None)[0]
+        if self.repeats:
+            of_repeats, slope = self.repeats_log_density(factor * noise)
+            value += of_repeats
+            slopes[:, self.noise_column] += slope
+        if self.anchors:
+            alone = self._anchors_core.gradient(self._anchors_batch(rows), 0, 1, 0, threads)
+            value -= alone[0] - self.anchors * np.log(factor) / 2
+            slopes -= alone[2]
+        if len(self.weight_columns):  # D is in proportion to λ^(−1/2)
+            k = self.noise_term
+            slopes[:, self.weight_columns] = -(batch.scales[k] * of_scales[k])[:, :count] / 2
+        return Gradient(value, factor, slopes, of_residuals[:, :count], of_scales)
+
+    def solve(self, rows: Floats, moments: Moments, resources: Resources) -> Solution:
+        is_shared, points = len(rows) == 1 and moments.is_frozen, len(moments.mean)
+        threads = resources.threads_for(
+            2 * points * (self.shared_flops if is_shared else self.flops)
+        )
+        own, batch = self.normal(rows, moments, threads)
+        weights, precision, surprise, variance = own.solve(batch, threads)
+        if self.is_censored:
+            variance -= batch.scales[len(self.terms) - 1] ** 2
+        mean, count = batch.residuals - surprise, len(self.y)
+        return Solution(
+            self.checked(weights, "fit"), precision, mean[:, :count], variance[:, :count]
+        )
+
+    def by_node(self, nodes: Nodes, moments: Moments, resources: Resources) -> Floats:
+        """(M, B): the log density at each node, with its weight."""
+        values = [self.log_density(row[None], moments, resources) for row in nodes.hyperparameters]
+        return np.array(values) + nodes.log_weights[:, None]
+
+    def over_nodes(self, nodes: Nodes, moments: Moments, resources: Resources) -> Floats:
+        values = self.by_node(nodes, moments, resources)
+        return values[0] if len(values) == 1 else np.asarray(special.logsumexp(values, axis=0))
+
+    def with_new_weights(
+        self, rows: Floats, moments: Moments, rng: np.random.Generator, resources: Resources
+    ) -> Floats:
+        """A row for each point, after a Markov step of the weights of Student-t noise."""
+        threads, count = resources.threads_for(10 * len(rows) * self.flops), len(self.y)
+        own, batch = self.normal(rows, moments, threads)
+        noise = self.anchored(rows[:, [self.noise_column]] * self.noise)
+        stand_ins = batch.scales[len(self.terms) - 1] ** 2 if self.is_censored else 0 * noise
+        limits = self.anchored(self.y - moments.mean[:, self.cell])
+        weights, seeds = (
+            self.anchored(rows[:, self.weight_columns]),
+            rng.integers(2**63, size=len(rows)),
+        )
+        rows, freedom = rows.copy(), rows[:, self.freedom_column]
+        rows[:, self.weight_columns] = own.redraw_weights(
+            batch, freedom, weights, noise, limits, stand_ins, seeds.tolist(), threads
+        )[:, :count]
+        return rows

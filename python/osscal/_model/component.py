@@ -1,0 +1,138 @@
+"""One component's block with the simulator's response there: what the likelihood multiplies."""
+
+import copy
+import hashlib
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from .._emulators.basis import Basis
+from .._emulators.emulated import EmulatedStudy
+from .._emulators.frozen import Frozen
+from .._emulators.protocol import Fits, Moments, Response
+from .._study.data import StudyData
+from .._study.priors import snapped
+from .._support import Floats, Ints
+from .._support.resources import Progress, Resources
+from .block import Block, Gradient
+from .variables import Nodes
+
+_STEP = 1e-5  # of the parameters, for the slopes of a scale
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceTangent:
+    """log v(u), to first order about a point."""
+
+    centre: Floats  # (p,)
+    variance: Floats  # (F,)
+    log_slope: Floats  # (F, p)
+
+    def at(self, u: Floats) -> Floats:
+        change = np.einsum("fp,p->f", self.log_slope, u - self.centre)
+        return np.asarray(self.variance * np.exp(np.minimum(change, 30.0)))
+
+
+class ComponentModel(Block):
+    def __init__(self, data: StudyData, basis: Basis, fits: Fits, within: Ints | None) -> None:
+        usable = fits.sites if within is None else np.intersect1d(fits.sites, within)
+        super().__init__(data, basis, fits.component, usable)
+        self.response: Response = fits.at(data.sites, basis, self.sites)
+        self.cost, self._snapped = self.response.cost, partial(snapped, data.parameters)
+
+    def frozen(self, variance: Floats) -> Self:
+        """The same, with the surrogates' variance held at this one row."""
+        model = copy.copy(self)
+        model.response = Frozen(self.response, variance)
+        model.cost = model.response.cost
+        return model
+
+    def under(self, data: StudyData) -> Self:
+        """The same tests and response, with the errors of another study."""
+        model = copy.copy(self)
+        Block.__init__(model, data, self.basis, self.component, self.sites)
+        return model
+
+    def residuals(self, u: Floats, resources: Resources) -> Floats:
+        """Each site's mean test less m(u): (B, p) -> (B, F)."""
+        return self.mean - self.means(u, resources).mean
+
+    def means(self, u: Floats, resources: Resources) -> Moments:
+        """Far cheaper than `moments`, since it needs no factors."""
+        return self.response.means(self._snapped(u), resources.threads_for(len(u) * self.cost.mean))
+
+    def moments(
+        self, u: Floats, resources: Resources, cache_bytes: int = 0, progress: Progress = None
+    ) -> Moments:
+        threads = resources.threads_for(len(u) * self.cost.variance + self.cost.factor)
+        return self.response.moments(
+            self._snapped(u), threads, cache=cache_bytes, progress=progress
+        )
+
+    def slope(
+        self, u: Floats, row: Floats, means: Moments, found: Gradient, threads: int
+    ) -> Floats:
+        """(p,): that of the log density at one point, through the means and the terms' scales."""
+        slope = -np.einsum("n,np->p", found.residuals[0], means.mean_slope[0, self.cell])
+        if self.varies:
+            steps = _STEP * np.vstack([np.eye(len(u)), -np.eye(len(u))])
+            scales = self.scales(row[None], self.response.means(u + steps, threads))
+            for term, scale, by_scale in zip(self.terms, scales, found.scales, strict=False):
+                if term.varies:
+                    change = np.subtract(*np.split(scale, 2)) / (2 * _STEP)
+                    slope += np.einsum("pn,n->p", change, by_scale[0])
+        return np.asarray(slope)
+
+    def tangents(self, u: Floats, resources: Resources, cache_bytes: int) -> list[VarianceTangent]:
+        """One for each point. The sites are factored once for all."""
+        threads = resources.threads_for(self.cost.factor)
+        found = self.response.moments(u, threads, slopes=True, cache=cache_bytes)
+        variances = np.broadcast_to(found.variance, found.mean.shape)
+        log_slopes = found.variance_slope / np.maximum(variances[..., None], 1e-300)
+        return list(map(VarianceTangent, u, variances, log_slopes))
+
+    def value_and_slope(
+        self, nodes: Nodes, u: Floats, tangent: VarianceTangent, resources: Resources
+    ) -> tuple[float, Floats]:
+        """The log-likelihood at one point, exact where the tangent touches; no scale may vary.
+
+        With w = C⁻¹r, ∂/∂m = w and ∂/∂v = (w² − diag C⁻¹)/2.
+        """
+        rows, variance = nodes.hyperparameters, tangent.at(u)
+        found = self.response.means(u[None], resources.threads_for(self.cost.mean), slopes=True)
+        at_each = Moments(found.mean.repeat(len(rows), axis=0), variance[None])
+        by_node = self.log_density(rows, at_each, resources) + nodes.log_weights
+        weights, precision, _, _ = self.solve(rows, at_each, resources)
+        total = special.logsumexp(by_node)
+        shares = np.exp(by_node - total)
+        by_variance = np.einsum("m,mf->f", shares, weights**2 - precision) / 2
+        slope = np.einsum("m,mf,fp->p", shares, weights, found.mean_slope[0])
+        return float(total), slope + np.einsum("f,fp->p", by_variance * variance, tangent.log_slope)
+
+
+def build_models(emulated: EmulatedStudy, within: Ints | None = None) -> tuple[ComponentModel, ...]:
+    return tuple(
+        ComponentModel(emulated.data, emulated.bases[fits.component.group], fits, within)
+        for fits in emulated.fits
+    )
+
+
+def blocks_of(emulated: EmulatedStudy) -> list[Block]:
+    data, bases = emulated.data, emulated.bases
+    return [Block(data, bases[f.component.group], f.component, f.sites) for f in emulated.fits]
+
+
+def fingerprint(emulated: EmulatedStudy) -> str:
+    """The same for two studies only if they have the same modular objective."""
+    data = emulated.data
+    digest = hashlib.blake2b(repr((data.prior, data.discrepancy, data.noise_tails)).encode())
+    for fits, block in zip(emulated.fits, blocks_of(emulated), strict=True):
+        digest.update(fits.digest + block.y.tobytes() + block.side.tobytes())
+        for term in block.terms:
+            for value in vars(term).values():
+                is_array = isinstance(value, np.ndarray)
+                digest.update(value.tobytes() if is_array else repr(value).encode())
+    return digest.hexdigest()

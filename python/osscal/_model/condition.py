@@ -1,0 +1,269 @@
+"""One component's true value, simulator plus bias, given the tests and a draw of the parameters.
+
+It is the normal conditional of the bias and the emulator's error together. At a tested site that
+error is the very one that is in the residual. Where the errors are coupled between sites, it is
+correlated with all of them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy import special
+from scipy.linalg import lapack
+
+from .._emulators.coupled import Coupled
+from .._emulators.protocol import ComponentDraws, Moments
+from .._study.data import Sites, input_columns
+from .._support import Floats, Ints
+from .._support.resources import Resources, require_memory
+from .block import Batch, Block
+from .terms import Term
+
+Where = Literal["tested", "left out", "new"]
+_FEW_DRAWS = 8
+
+
+def typical(values: Floats, site: Ints, count: int, where: Where) -> Floats:
+    """(count,) from the values of tests at `site`: a site's own mean, else the mean of all."""
+    result = np.full(count, values.mean() if len(values) else 0.0)
+    if where != "new":
+        counts = np.bincount(site, minlength=count)
+        np.divide(np.bincount(site, values, count), counts, out=result, where=counts > 0)
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioner:
+    """At D draws, for the S sites of `at`, which are positions among `sites`."""
+
+    block: Block
+    training: ComponentDraws
+    hyperparameters: Floats  # (D, H) or one shared row
+    at: ComponentDraws
+    sites: Sites
+    where: Where
+    resources: Resources
+    coupled: Coupled | None = None
+
+    def _rows(self, draws: Ints | slice) -> Floats:
+        return self.hyperparameters[draws if len(self.hyperparameters) > 1 else slice(None)]
+
+    def _threads(self, draws: Ints) -> int:
+        return self.resources.threads_for(len(draws) * self.block.flops)
+
+    def _spans(
+        self, wanted: Ints, draws: Ints, *, whole: bool = False
+    ) -> Iterator[tuple[slice, slice, Moments, Ints]]:
+        """A part of `draws`, a part of `wanted`, the moments at the tested sites and then at those,
+        and the column that each of those has there."""
+        block, at, count = self.block, self.at, len(self.block.sites)
+        known, sites = self.training.at(block.sites), at.sites[wanted]
+        if self.coupled:
+            for own, part, found in self.coupled.blocks(block.sites, sites, draws, whole=whole):
+                cells = count + np.arange(len(wanted[part]))
+                yield own, part, replace(found, scatter=known[draws[own]].scatter), cells
+            return
+        is_tested = np.isin(sites, block.sites) & (self.where != "new")
+        cells = np.where(
+            is_tested, np.searchsorted(block.sites, sites), count + np.arange(len(sites))
+        )
+        pairs = (known.mean, at.mean), (known.variance, at.variance)
+        mean, variance = (
+            np.hstack([first[draws], then[draws][:, wanted]]) for first, then in pairs
+        )
+        yield slice(None), slice(None), Moments(mean, variance, known[draws].scatter), cells
+
+    def _scale(self, term: Term, wanted: Ints, draws: Ints) -> Floats:
+        """D of a new test. What the inputs do not say of it is as is typical of the tests."""
+        block, at = self.block, self.at
+        sites, count = at.sites[wanted], len(self.sites.keys)
+
+        def there(values: Floats) -> Floats:
+            return typical(values, block.sites[block.cell], count, self.where)[sites]
+
+        values = {
+            name: there(own) for name, own in block.data.columns_at(block.test_of_row).items()
+        }
+        values |= input_columns(block.data.inputs, self.sites.inputs[sites])
+        values |= block.model_values(at.mean[draws][:, wanted]) if term.varies else {}
+        factor, scatter = term.factor, np.empty(0)
+        if factor is not None:
+            factor = np.sqrt(there(factor**2 * (term.given.diagonal() if term.given.size else 1)))
+        if term.from_runs and at.scatter is not None:
+            scatter = at.scatter[draws][:, wanted]
+        elif term.from_runs:
+            squares = self.training.at(block.sites).scatter[draws] ** 2
+            scatter = np.sqrt(squares.mean(axis=1, keepdims=True))
+        return term.scale(factor, values, scatter) * np.ones(len(wanted))
+
+    def _conditional(
+        self, moments: Moments, cells: Ints, wanted: Ints, draws: Ints, less: Floats | float = 0.0
+    ) -> tuple[Floats, Floats]:
+        """Of the true value less the simulator's mean, given the residuals `less` something."""
+        block, threads = self.block, self._threads(draws)
+        own, batch = block.normal(self._rows(draws), moments, threads)
+        x, scale = self.sites.x[self.at.sites[wanted]], np.empty((0, 0))
+        if block.has_bias:
+            scale = self._scale(block.terms[0], wanted, draws)
+        batch = batch._replace(residuals=batch.residuals - less)
+        mean, variance = own.condition(
+            batch, block.has_bias - 1, x, np.empty(0), scale, cells, threads
+        )
+        return block.checked(mean, "prediction"), variance
+
+    def true_values(self, wanted: Ints) -> tuple[Floats, Floats]:
+        """Means and variances (D, ·) at these positions among the S sites."""
+        draws = np.arange(len(self.at.mean))
+        mean, variance = np.empty((2, len(draws), len(wanted)))
+        for own, part, found, cells in self._spans(wanted, draws) if len(wanted) else ():
+            shift, variance[own, part] = self._conditional(found, cells, wanted[part], draws[own])
+            mean[own, part] = found.mean[:, cells] + shift
+        return mean, variance
+
+    def with_runs_there(self) -> Floats:
+        """(S,): about the variance at new sites, were there no emulator's error there."""
+        count, wanted, total = (
+            len(self.block.sites),
+            np.arange(len(self.at.sites)),
+            len(self.at.mean),
+        )
+        some = np.unique(np.arange(_FEW_DRAWS) * total // _FEW_DRAWS)
+        variance = np.empty((len(some), len(wanted)))
+        for own, part, found, cells in self._spans(wanted, some):
+            v = found.variance.copy()
+            v[:, count:], v[:, :, count:] = 0.0, 0.0
+            found = replace(found, variance=v)
+            variance[own, part] = self._conditional(found, cells, wanted[part], some[own])[1]
+        return np.asarray(variance.mean(axis=0))
+
+    def left_out(self) -> tuple[Floats, Floats]:
+        """Means and variances (D, n) of the block's rows less their own noise, each given the rows
+        of the other sites."""
+        block, draws = self.block, np.arange(len(self.at.mean))
+        mean, variance = np.empty((2, len(draws), len(block.y)))
+        for own, _, found, _ in self._spans(draws[:0], draws):
+            rows = self._rows(draws[own])
+            solved, noise = block.solve(rows, found, self.resources), block.noise_variances(rows)
+            least = 0.0 if self.coupled else found.variance[:, block.cell]
+            mean[own] = found.mean[:, block.cell] + solved.mean
+            variance[own] = np.maximum(solved.variance - noise, least)
+            # A test that is all noise cancels to rounding there, and its site says nothing anyway.
+            variance[own][~(solved.variance - noise > 1e-8 * noise)] = np.nan
+        if len(drowned := np.flatnonzero(np.isnan(variance).any(axis=0))):
+            wanted = np.searchsorted(self.at.sites, block.sites[block.cell[drowned]])
+            is_lost = np.isnan(variance[:, drowned])
+            for result, value in zip((mean, variance), self.true_values(wanted), strict=True):
+                result[:, drowned] = np.where(is_lost, value, result[:, drowned])
+        return mean, variance
+
+    def tails(self, shares: Floats, draws: Ints | slice = slice(None)) -> Floats | float:
+        """The factor on a new test's noise variance, at these quantiles (D, ·) of its weight."""
+        if not len(self.block.weight_columns):
+            return 1.0
+        half = self._rows(draws)[:, [self.block.freedom_column]] / 2
+        return np.asarray(half / np.maximum(special.gammaincinv(half, shares), 1e-30))
+
+    @property
+    def estimated_noise(self) -> Floats:
+        """σ² for each draw, (D, 1) or (1, 1); zero where the noise is known instead."""
+        return self.hyperparameters[:, [self.block.noise_column]] * (not self.block.known_noise)
+
+    @property
+    def errors(self) -> Floats | float:
+        """(D, S): the variance that the error terms give a new test, at new levels of them."""
+        block, wanted, draws = (
+            self.block,
+            np.arange(len(self.at.sites)),
+            np.arange(len(self.at.mean)),
+        )
+        return sum(
+            self.hyperparameters[:, [block.columns[term]]] * self._scale(term, wanted, draws) ** 2
+            for term in block.error_terms
+        )
+
+    def _prior_bias(self, draws: Ints, rng: np.random.Generator) -> Floats:
+        """A joint draw, before its scale, at the tested sites and then at the S."""
+        block, x = self.block, np.vstack([self.block.x, self.sites.x[self.at.sites]])
+        places, place = np.unique(x, axis=0, return_inverse=True)
+        require_memory(24 * len(places) ** 2, "drawing jointly", "use fewer sites")
+        bias = rng.standard_normal((len(draws), len(places)))
+        rows = self._rows(draws)[:, : block.bias_column + 1]
+        distinct, which = np.unique(rows, axis=0, return_inverse=True)
+        alone, threads = block.bias_at(places, anchors=False), self.resources.threads
+        for i, row in enumerate(distinct):
+            own = np.broadcast_to(which.ravel() == i, len(draws))
+            batch = Batch(row[None], bias[own], np.empty((1, 0)), [np.empty((0, 0))])
+            bias[own] = alone.correlate(batch, threads)
+        return bias[:, place.ravel()]
+
+    def joint(self, draws: Ints, rng: np.random.Generator) -> Floats:
+        """Joint draws (len(draws), S), by Matheron's rule: a draw from the prior is corrected by
+        the conditional mean of what its own tests would miss."""
+        block, wanted, count = self.block, np.arange(len(self.at.sites)), len(self.block.sites)
+        values = np.empty((len(draws), len(wanted)))
+        bias = self._prior_bias(draws, rng) if block.has_bias else np.empty((len(draws), 0))
+        for own, _, found, cells in self._spans(wanted, draws, whole=True):
+            errors = _errors(found.variance if self.coupled else found.variance[:, :count], rng)
+            normals = rng.standard_normal((len(errors), len(block.y) + block.anchors))
+            if not self.coupled:
+                errors = np.hstack([errors, _errors(found.variance[:, count:], rng)])
+            threads = self._threads(draws[own])
+            rows, _, _, scales = block.normal(self._rows(draws[own]), found, threads)[1]
+            values[own], seen = (
+                (found.mean + errors)[:, cells],
+                block.anchored(errors[:, block.cell]),
+            )
+            if block.has_bias:
+                values[own] += bias[own, count:] * self._scale(block.terms[0], wanted, draws[own])
+                at_rows = bias[own][:, np.append(block.cell, np.arange(block.anchors))]
+                seen += at_rows * (scales[0] if scales[0].size else 1.0)
+                scales[0] = np.zeros((1, seen.shape[1]))
+            rest = Batch(rows, normals, np.zeros((1, count)), scales)
+            seen += block.algebra(False).correlate(rest, threads)
+            values[own] += self._conditional(found, cells, wanted, draws[own], seen)[0]
+        return values
+
+    def simulator(self, draws: Ints, rng: np.random.Generator) -> Floats:
+        """Joint draws of the simulator alone, for coupled errors."""
+        assert self.coupled
+        at = self.at
+        blocks = self.coupled.blocks(at.sites[:0], at.sites, draws, whole=True)
+        return np.vstack([found.mean + _errors(found.variance, rng) for _, _, found in blocks])
+
+
+def level_values(
+    block: Block, term: Term, rows: Floats, moments: Moments, resources: Resources
+) -> tuple[Ints, Floats, Floats]:
+    """The levels of a shared term, and the mean and variance (B, ·) of each one's error before any
+    expression multiplies it, in the units of the term's sd."""
+    threads = resources.threads_for(len(rows) * block.flops)
+    (own, batch), (levels, level) = (
+        block.normal(rows, moments, threads),
+        np.unique(term.level, return_inverse=True),
+    )
+    scale = (
+        np.ones(len(levels))
+        if term.factor is None
+        else typical(term.factor, level, len(levels), "tested")
+    )
+    there = (
+        np.empty((len(levels), 0)),
+        levels,
+        scale[None] / block.per_unit,
+        np.full(len(levels), -1),
+    )
+    mean, variance = own.condition(batch, block.terms.index(term), *there, threads)
+    return levels.astype(np.int64), mean, variance
+
+
+def _errors(covariances: Floats, rng: np.random.Generator) -> Floats:
+    """A draw for each of (B, S) variances, or of (B, S, S), which need only be semidefinite."""
+    found = rng.standard_normal(covariances.shape[:2])
+    if covariances.ndim == 2:
+        return np.asarray(np.sqrt(covariances) * found)
+    for row, covariance in zip(found, covariances, strict=True):
+        factor, order, rank, _ = lapack.dpstrf(covariance, lower=True)
+        row[order - 1] = np.tril(factor)[:, :rank] @ row[:rank]
+    return found
