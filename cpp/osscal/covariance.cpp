@@ -40,17 +40,25 @@ Eigen::MatrixXd Workspace::inverse(Index n, const Runtime& runtime) {
 Covariance::Covariance(const Block& block, const Batch& batch, const Runtime& runtime)
     : block_(block),
       batch_(batch),
-      order_(block.has_dense_errors ? std::lround(std::sqrt(batch.variances.cols())) : 0),
-      has_shared_terms_(batch.hyperparameters.rows() == 1 &&
-                        std::all_of(batch.scales.begin(), batch.scales.end(),
-                                    [](const Matrix& scale) { return scale.rows() <= 1; })) {
-  if (!has_shared_terms_ || is_shared() || block.is_diagonal) return;
+      order_(block.has_dense_errors ? std::lround(std::sqrt(batch.variances.cols())) : 0) {
+  if (batch.hyperparameters.rows() != 1 || is_shared() || block.is_diagonal) return;
   sums_.resize(block.parts.size());
-  runtime.for_each_matrix(sums_.size(), block.largest_part,
-                          [&](Index p, int, const Runtime& inner) {
-                            Workspace space;
-                            sum_terms(block.parts[p], 0, space, sums_[p], inner);
-                          });
+  runtime.for_each_matrix(
+      sums_.size(), block.largest_part, [&](Index p, int, const Runtime& inner) {
+        Workspace space;
+        sum_terms(
+            block.parts[p], 0, true, [&](Index k) { return is_shared(k); }, space, sums_[p], inner);
+      });
+}
+
+bool Covariance::is_shared(Index term) const {
+  return batch_.hyperparameters.rows() == 1 && batch_.scales[term].rows() <= 1;
+}
+
+bool Covariance::is_shared() const {
+  const auto has_one_row = [](const Matrix& scale) { return scale.rows() <= 1; };
+  return batch_.hyperparameters.rows() == 1 && batch_.variances.rows() == 1 &&
+         std::all_of(batch_.scales.begin(), batch_.scales.end(), has_one_row);
 }
 
 double Covariance::variance(Index term, Index point) const {
@@ -109,19 +117,21 @@ void Covariance::correlation(const Part& part, Index term, Index point, ScaledPo
   for (Index i = 0; i < n && own.given.size(); ++i) lower(i, i) *= 1.0 + kJitter;
 }
 
-void Covariance::sum_terms(const Part& part, Index point, Workspace& space, Panels& lower,
-                           const Runtime& runtime) const {
+template <class Wanted>
+void Covariance::sum_terms(const Part& part, Index point, bool starts, Wanted is_wanted,
+                           Workspace& space, Panels& lower, const Runtime& runtime) const {
   const Index n = part.size(), count = part.terms.size();
   // The paper's bias is the first term, and goes straight to its place.
-  const bool starts_plain = count > 0 && is_plain(0);
+  const bool starts_plain = starts && count > 0 && is_plain(0);
   if (starts_plain) {
     const double first = variance(0, point);
     space.x.assign(part.terms[0].x, theta(0, point), part.terms[0].kernel);
     fill_covariance(space.x, first, Vector::Constant(n, kJitter * first), lower, runtime);
-  } else {
+  } else if (starts) {
     set_empty(n, lower);
   }
   for (Index k = starts_plain; k < count; ++k) {
+    if (!is_wanted(k)) continue;
     const Vector scale = gathered(batch_.scales[k], point, part);
     const double own = variance(k, point);
     if (part.terms[k].is_independent) {
@@ -137,11 +147,10 @@ bool Covariance::factor(Index position, Index point, Workspace& space,
                         const Runtime& runtime) const {
   const Part& part = block_.parts[position];
   Panels& lower = space.cholesky.matrix();
-  if (sums_.empty()) {
-    sum_terms(part, point, space, lower, runtime);
-  } else {
-    lower.assign(sums_[position]);
-  }
+  const bool starts = sums_.empty();
+  if (!starts) lower.assign(sums_[position]);
+  const auto is_left = [&](Index k) { return starts || !is_shared(k); };
+  sum_terms(part, point, starts, is_left, space, lower, runtime);
   const auto cell = [&](Index i) { return block_.cell[part.rows[i]]; };
   for (Index top = 0; top < part.size() && order_ > 0; top += kPanelRows) {
     const Index count = std::min(kPanelRows, part.size() - top);

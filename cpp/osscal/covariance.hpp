@@ -56,7 +56,8 @@ class Covariance {
   double error(Index point, Index first, Index second) const;
   // Whether the term is only σ²·R(θ).
   bool is_plain(Index term) const;
-  bool is_shared() const { return has_shared_terms_ && batch_.variances.rows() == 1; }
+  // Whether all the points have the same C.
+  bool is_shared() const;
 
   // Of a diagonal block: σ²·D² of one term, and C.
   Eigen::ArrayXd diagonal(Index term, Index point) const;
@@ -72,15 +73,17 @@ class Covariance {
   Indices visit(bool may_share, const Runtime& runtime, const Visit& use) const;
 
  private:
-  void sum_terms(const Part& part, Index point, Workspace& space, Panels& lower,
-                 const Runtime& runtime) const;
+  bool is_shared(Index term) const;
+  // Starts `lower` with the terms for which `is_wanted` holds, or adds them to it.
+  template <class Wanted>
+  void sum_terms(const Part& part, Index point, bool starts, Wanted is_wanted, Workspace& space,
+                 Panels& lower, const Runtime& runtime) const;
   bool factor(Index part, Index point, Workspace& space, const Runtime& runtime) const;
 
   const Block& block_;
   const Batch& batch_;
-  Index order_;  // of a dense V, and else 0
-  bool has_shared_terms_;
-  std::vector<Panels> sums_;  // each part's terms, where only V differs between the points
+  Index order_;               // of a dense V, and else 0
+  std::vector<Panels> sums_;  // each part's shared terms, if the points differ in something else
 };
 
 }  // namespace osscal

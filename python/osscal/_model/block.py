@@ -30,6 +30,7 @@ from .variables import Nodes, Variable, Variables
 
 _ANCHOR_VARIANCE = 2.0  # times τ²: n/λ, at the λ = n/2 that Gu and Wang propose
 _PART_FLOPS, _CENSORED_FLOPS = 1e5, 1e4  # what is not cubic in a factor; a limit's Φ and its passes
+_ENTRY_FLOPS = 30  # of a further correlated term, for each pair of rows
 _ONES = np.empty((0, 0))  # as the core takes a scale of 1
 Algebra: TypeAlias = core.Block
 
@@ -99,6 +100,9 @@ class Block(Observations):
         hidden = int(np.count_nonzero(self.side))
         limits = hidden * (_CENSORED_FLOPS + 30.0 * min(hidden, self.largest) ** 2)
         factors = float((sizes**3 / 3 + _PART_FLOPS).sum()) or 30.0 * len(self.y)
+        factors += (
+            _ENTRY_FLOPS * float((sizes**2).sum()) * sum(t.x is not None for t in self.error_terms)
+        )
         # Of a point: with a factor of its own, and with one that its batch shares
         self.flops: float = factors + self.anchors**3 / 3 + limits
         solves = float((sizes**2).sum()) + 60 * len(self.y) + limits

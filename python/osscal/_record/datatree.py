@@ -45,6 +45,8 @@ def to_datatree(calibration: Calibration) -> Any:
     for name, sd in zip(data.outputs, tests.noise_sd.T, strict=True):
         if np.isfinite(sd).any():
             constant[_unused(f"{name}_sd", constant)] = sd
+    for k in () if tests.censored is None else np.flatnonzero(tests.censored.any(axis=0)):
+        constant[_unused(f"{data.outputs[k]}_censored", constant)] = np.array(tests.censored)[:, k]
     if slashed := [name for name in (*posterior, *observed, *constant) if "/" in name]:
         message = f"A DataTree allows no / in a name, so it became U+2215 in {listed(slashed)}."
         announce([Notice("name_changed", message)], 4)

@@ -10,7 +10,7 @@ import pandas as pd
 from .._support import Floats, InputError, counted
 from .tables import Table, site_key
 from .tables.cells import number
-from .tables.layout import SEPARATORS, decimal_mark, split
+from .tables.layout import WHITESPACE, decimal_mark, split
 from .tables.text import text_lines
 
 # In correlations. Writing them with four digits leaves no more than this.
@@ -26,8 +26,7 @@ def _cells(source: object) -> tuple[list[list[str]], str]:
                 magic = file.read(4)
             if magic not in (b"PK\x03\x04", b"\x93NUM"):
                 lines = [line for line in text_lines(path) if line.strip()[:1] not in ("", "#")]
-                separator = next(s for s in SEPARATORS if s in "".join(lines[-1:]) or s == " ")
-                separator = ";" if ";" in "".join(lines[-1:]) else separator
+                separator = next((s for s in ";\t|," if s in "".join(lines[-1:])), WHITESPACE)
                 rows = [[cell.strip() for cell in split([line], separator)] for line in lines]
                 return rows, decimal_mark([cell for row in rows[:50] for cell in row], separator)
             source = np.load(path) if magic == b"\x93NUM" else pd.read_excel(path, header=None)

@@ -12,7 +12,7 @@ from .header import SEARCHED_ROWS, Request
 from .shapes import located
 
 WHITESPACE = " "
-SEPARATORS = (",", "\t", ";", "|", WHITESPACE)
+_SEPARATORS = (",", "\t", ";", "|", WHITESPACE)
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _COMMA_NUMBER = re.compile(r"[+\-−]?\d*,\d+([eEdD][+-]?\d+)?")
 _POINT_NUMBER = re.compile(r"[+\-−]?\d*\.\d+([eEdD][+-]?\d+)?")
@@ -98,7 +98,7 @@ def _find_header(head: Sequence[str], request: Request, name: str) -> tuple[int,
     required = len(request.names) - len(request.optional)
     enough = required if required > 1 else len(request.names)
     for line, text in enumerate(head[:SEARCHED_ROWS]):
-        for separator in SEPARATORS if text.strip() else ():
+        for separator in _SEPARATORS if text.strip() else ():
             if separator not in text and separator not in (",", WHITESPACE):
                 continue
             names = _names(head, line, separator)

@@ -1,0 +1,156 @@
+"""The checks of the residuals: what each finds, and that the lines that it gives mend it."""
+
+import re
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import osscal
+import synthetic
+from osscal._analysis.assessment.residuals import _LinearBlock
+from osscal._model.influence import bias_freedom
+
+
+def calibrated(field, **settings):
+    """y = a·x + b"""
+    design = pd.DataFrame(np.random.default_rng(0).uniform(-3, 3, (14, 2)), columns=["a", "b"])
+    runs = pd.merge(pd.DataFrame({"x": np.unique(field["x"])}), design, "cross")
+    names = {"inputs": ["x"], "outputs": ["y"], "parameters": ["a", "b"], "discrepancy": "none"}
+    study = osscal.Study(
+        field=field, runs=runs.assign(y=runs.a * runs.x + runs.b), **names | settings
+    )
+    return osscal.calibrate(study, draws=1000, starts=3)
+
+
+def said(result):
+    about_runs = ("prior_wider_than_runs", "more_runs_needed")
+    return {each.code: each.message for each in result.warnings if each.code not in about_runs}
+
+
+def advice(message):
+    """The first section that it quotes, with the lines that follow in that sentence."""
+    sentence = re.search(r"`\[.*?(\. |\.$)", message.replace("`[noise]`", ""))[0]
+    return tomllib.loads("\n".join(re.findall(r"`(.*?)`", sentence)))
+
+
+def noise(count, seed):
+    return 0.05 * np.random.default_rng(seed).standard_normal(count)
+
+
+X = np.linspace(0, 1, 60)
+
+
+def test_a_drift_is_found_along_its_input_and_its_remedy_widens_the_intervals():
+    drift = np.linalg.cholesky(0.9 ** np.abs(np.subtract.outer(range(60), range(60)))) @ noise(
+        60, 1
+    )
+    field = pd.DataFrame({"x": X, "y": X + drift}).sample(frac=1, random_state=0)
+    result = calibrated(field)
+    assert list(said(result)) == ["residuals_correlated"]
+    assert result.assess().verdict.startswith("Do not rely")
+    lines = advice(said(result)["residuals_correlated"])
+    assert lines == {"errors": {"drift": {"along": "x"}}}
+    mended = calibrated(field, **lines)
+    assert "residuals_correlated" not in said(mended)
+    assert mended.draws.a.std() > 2.5 * result.draws.a.std()
+
+
+def test_batches_in_the_order_of_the_rows_are_found_beside_a_bias():
+    x, batch = np.random.default_rng(2).permutation(X), np.arange(60) // 10
+    field = {"x": x, "batch": batch, "y": x + 3 * noise(6, 3)[batch] + noise(60, 4)}
+    assert "from one row" in said(calibrated(field, discrepancy="gp"))["residuals_correlated"]
+    assert "residuals_correlated" not in said(
+        calibrated(field, errors={"b": {"shared_by": "batch"}})
+    )
+
+
+def test_scatter_beyond_the_stated_noise_is_found_without_repeats_and_mended():
+    field = {"x": X[::3], "y": X[::3] + 2 * noise(20, 5)}
+    result = calibrated(field, noise={"y": 0.05})
+    assert list(said(result)) == ["noise_understated"]
+    slope, level = np.polyfit(field["x"], field["y"], 1)
+    ratio = np.sqrt(((field["y"] - slope * field["x"] - level) ** 2).sum() / 18) / 0.05
+    assert f"{ratio:.3g} times" in said(result)["noise_understated"]
+    assert (
+        said(calibrated(field, noise={"y": 0.05}, **advice(said(result)["noise_understated"])))
+        == {}
+    )
+
+
+@pytest.mark.parametrize("rows", [[], [20], [5, 13, 20, 27], [22, 23, 24, 25, 26, 2]])
+@pytest.mark.parametrize("settings", [{}, {"noise": {"y": 0.05}}], ids=["unknown", "known"])
+def test_outliers_do_not_hide_one_another_or_pass_for_anything_else(rows, settings):
+    y = X[::2] + noise(30, 6) + 1.5 * np.isin(np.arange(30), rows)
+    result = calibrated({"x": X[::2], "y": y}, **settings)
+    found = result._sampled.findings.residuals.outliers
+    assert sorted(each.test for each in found) == sorted(rows)
+    assert all(20 < each.residual < 40 for each in found)
+    assert list(said(result)) == ["suspect_tests"] * bool(rows)
+    assert sorted(result.assess().suspect_sites) == sorted(row + 1 for row in rows)
+    assert [each.code for each in result.assess().warnings].count("suspect_tests") == bool(rows)
+
+
+def test_one_bad_repeat_is_named_and_not_its_site_s_other_tests():
+    x = X[::6].repeat(4)
+    y = x + noise(40, 7) + 0.6 * (np.arange(40) == 13)
+    result = calibrated({"x": x, "y": y}, discrepancy="gp")
+    assert [each.test for each in result._sampled.findings.residuals.outliers] == [13]
+
+
+@pytest.mark.parametrize(("count", "is_unknown"), [(2, True), (4, True), (7, False)])
+def test_a_noise_that_the_tests_cannot_show_makes_no_usable_answer(count, is_unknown):
+    field = {"x": (x := np.linspace(0, 1, count)), "y": x + noise(count, 8)}
+    assert ("noise_unknown" in said(calibrated(field))) == is_unknown
+    assert "noise_unknown" not in said(calibrated(field, noise={"y": 0.05}))
+
+
+def test_an_output_of_one_test_draws_no_warning_if_others_settle_the_answer():
+    field, runs = synthetic.tables(12, 15, bias=0)
+    field.loc[1:, "w"] = np.nan
+    result = osscal.calibrate(synthetic.study(field, runs, discrepancy="none"), draws=400, starts=3)
+    assert "noise_unknown" not in said(result)
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"errors": {"e": {"along": "z"}}, "discrepancy": "scaled"}]
+)
+def test_residuals_given_the_others_are_those_of_dense_algebra(changes):
+    """The parameters' prior adds J·Jᵀ/12 to C. Repeats are averaged only in the first case."""
+    study = synthetic.study(*synthetic.tables(9, 8, [3, 2] + [1] * 7), outputs=["y1"], **changes)
+    result = osscal.calibrate(study, draws=8, starts=2, hyperparameters="fixed")
+    model, u, resources = (
+        result._cache.models[0],
+        result._sampled.optima.points[:1],
+        result._resources,
+    )
+    row, at, site = (
+        result._sampled.optima.hyperparameters[0, 0],
+        model.moments(u, resources),
+        model.site_of_test,
+    )
+    bias = np.exp(-((model.x[:, None] - model.x) ** 2 / row[:2]).sum(axis=2))
+    drift = 0
+    if changes:
+        bias = bias - bias @ np.linalg.solve(bias + 2 * np.eye(9), bias)
+        drift = row[5] * np.exp(
+            -np.abs(np.subtract.outer(*[model.x[site, 1]] * 2)) / np.sqrt(row[4])
+        )
+    c = (row[2] * bias + np.diag(at.variance[0]))[np.ix_(site, site)] + row[3] * np.eye(12) + drift
+    if not changes:
+        expected = np.trace(row[2] * bias[np.ix_(site, site)] @ np.linalg.inv(c))
+        assert bias_freedom(model, row, at, resources) == pytest.approx(expected, rel=1e-5)
+    slopes = model.response.means(u, 1, slopes=True).mean_slope[0, site]
+    c, r = c + slopes @ slopes.T / 12, model.scores - at.mean[0, site]
+    fit, kept = _LinearBlock(model, u[0], row, at, resources), np.delete(np.arange(12), [1, 7])
+    fit.set_aside(7)
+    fit.set_aside(1)
+    q = np.linalg.inv(c[np.ix_(kept, kept)])
+    np.testing.assert_allclose(fit.z[kept], q @ r[kept] / np.sqrt(q.diagonal()), atol=1e-4)
+    assert fit.squares == pytest.approx(r[kept] @ q @ r[kept], rel=1e-4)
+    gain = c[np.ix_([7, 1], kept)] @ q
+    left = c[[7, 1], [7, 1]] - (gain * c[np.ix_([7, 1], kept)]).sum(axis=1)
+    np.testing.assert_allclose(
+        fit.aside_z(), (r[[7, 1]] - gain @ r[kept]) / np.sqrt(left), atol=1e-4
+    )
