@@ -92,6 +92,24 @@ def test_outliers_do_not_hide_one_another_or_pass_for_anything_else(rows, settin
     assert [each.code for each in result.assess().warnings].count("suspect_tests") == bool(rows)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_neither_limits_nor_a_stated_negative_correlation_pass_for_a_drift(seed):
+    x = np.linspace(0, 1, 150)
+    y = 0.3 * x + noise(150, seed)
+    limited = {"x": x, "y": [value if value > 0.15 else "<0.15" for value in y]}
+    assert said(calibrated(limited, noise={"y": 0.05})) == {}
+    covariance = np.eye(60) - 0.45 * (np.eye(60, k=1) + np.eye(60, k=-1))
+    field = {"x": X, "y": X + np.linalg.cholesky(covariance) @ noise(60, seed)}
+    errors = {"known": {"covariance": 0.05**2 * covariance}}
+    assert said(calibrated(field, noise={"y": 0}, errors=errors)) == {}
+
+
+def test_errors_of_unequal_sizes_are_not_peeled_off_one_by_one():
+    errors = np.geomspace(0.1, 30, 60) * noise(60, 9)
+    result = calibrated({"x": X, "y": X + np.random.default_rng(9).permutation(errors)})
+    assert len(result._sampled.findings.residuals.outliers) <= 2
+
+
 def test_one_bad_repeat_is_named_and_not_its_site_s_other_tests():
     x = X[::6].repeat(4)
     y = x + noise(40, 7) + 0.6 * (np.arange(40) == 13)

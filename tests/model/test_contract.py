@@ -126,22 +126,28 @@ class Case:
             sd = self.stated("noise", b)["sd"]
         elif sd:
             sd = FIELD[sd].to_numpy() / (FIELD.y.to_numpy() if self.is_log else 1)
-        weights = self.rows[b, self.block.weight_columns] if "noise_tails" in self.settings else 1
-        return np.ones(TESTS) * sd**2 / weights
+        return np.ones(TESTS) * sd**2 / self.weights(b)
+
+    def weights(self, b):
+        return self.rows[b, self.block.weight_columns] if "noise_tails" in self.settings else 1
 
     def error(self, name, b):
         term, unknown = self.settings["errors"][name], self.stated(name, b)
         columns = {key: values.to_numpy() for key, values in FIELD.items()}
         d = self.scale(term.get("scale", ""), columns, self.simulator(b)[1][self.site])
         if "from_runs" in term:
-            return np.diag((self.unit * self.moments.scatter[b, self.site]) ** 2)
+            return np.diag((self.unit * self.moments.scatter[b, self.site]) ** 2 / self.weights(b))
         if (
             self.is_log
             and {"sd", "covariance"} & set(term)
             and "model" not in term.get("scale", "")
         ):
             d = d / columns["y"]
-        r = np.ones((TESTS, TESTS)) if {"shared_by", "along"} & set(term) else np.eye(TESTS)
+        r = (
+            np.ones((TESTS, TESTS))
+            if {"shared_by", "along"} & set(term)
+            else np.eye(TESTS) / self.weights(b)
+        )
         if "shared_by" in term:
             r = r * (columns["lab"][:, None] == columns["lab"])
         if "along" in term:
@@ -261,9 +267,7 @@ def test_true_values_and_their_joint_draws_are_the_dense_conditional(case):
 @pytest.mark.parametrize("discrepancy", ["none", "scaled"])
 def test_each_level_s_offset_is_the_dense_conditional(name, discrepancy):
     case = Case({"errors": {name: ERRORS[name]}, "discrepancy": discrepancy})
-    levels, mean, variance = level_values(
-        case.block, case.block.error_terms[0], case.rows, case.moments, RESOURCES
-    )
+    levels, mean, variance = level_values(case.block, 0, case.rows, case.moments, RESOURCES)
     r, _, whole = case.normal(0)
     sd, d = (
         (0.03, case.simulator(0)[1][case.site])

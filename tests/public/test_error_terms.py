@@ -32,7 +32,8 @@ def line(field, **settings):
         "parameters": {"a": uniform(0, 4)},
         "discrepancy": "none",
     }
-    return osscal.Study(field=field, runs=runs.assign(y=runs.a * runs.x), **names | settings)
+    names["runs"] = runs.assign(y=runs.a * runs.x)
+    return osscal.Study(field=field, **names | settings)
 
 
 def assert_is_near(result, log_weights, grid=GRID, name="a"):
@@ -125,6 +126,73 @@ def test_student_t_noise_beside_a_shared_offset_matches_quadrature():
     np.testing.assert_allclose(draws.quantile([0.1, 0.9]).T, new[["lower", "upper"]], atol=0.08)
     with pytest.raises(osscal.InputError, match="must be integrated"):
         osscal.calibrate(study, hyperparameters="fixed")
+
+
+@pytest.mark.parametrize(("first", "second"), [(8, 7), (7, 7), (12, 8)])
+def test_peaks_on_which_other_tests_are_the_outliers_get_their_weights(first, second):
+    rng, count = np.random.default_rng(first), first + second
+    x = np.resize([1.0, 1.01, 1.02], count)
+    y = x * np.where(np.arange(count) < first, 1.0, 2.2) + 0.1 * rng.standard_t(4, count)
+    result = osscal.calibrate(line({"x": x, "y": y}, noise={"y": 0.1}, noise_tails=4))
+    weights = special.softmax(stats.t(4, scale=0.1).logpdf(y - GRID[:, None] * x).sum(axis=1))
+    share = weights[GRID > 1.6].sum()
+    assert (
+        abs((result.draws.a > 1.6).mean() - share) < 4.5 * np.sqrt(share * (1 - share) / 300) + 1e-3
+    )
+
+
+def test_heavy_tails_serve_a_term_that_has_taken_the_place_of_the_noise():
+    y = 2 * X * (1 + 0.03 * np.random.default_rng(7).standard_normal(24)) + 8 * (np.arange(24) == 9)
+    errors = {"share": {"sd": 0.03, "scale": "model"}}
+    result = osscal.calibrate(line({"x": X, "y": y}, noise={"y": 0}, errors=errors, noise_tails=4))
+    grid = np.linspace(1.8, 2.2, 400)
+    model = grid[:, None] * X
+    assert_is_near(result, stats.t.logpdf(y, 4, model, 0.03 * model).sum(axis=1), grid)
+
+
+def test_a_new_test_has_the_error_of_a_column_of_both_signs():
+    sign = np.resize([1.0, -1.0], 24)
+    errors = {"e": {"sd": 0.5, "scale": "sign"}}
+    result = osscal.calibrate(
+        line({"x": X, "y": 2 * X, "sign": sign}, noise={"y": 0}, errors=errors)
+    )
+    new, true = (
+        result.predict(sites={"x": [1]}, noise=each)["sd"].item() for each in (True, False)
+    )
+    assert new**2 - true**2 == pytest.approx(0.25, rel=1e-3)
+
+
+def test_a_stated_offset_of_a_logged_output_is_in_the_output_s_units():
+    field = {"x": X, "lab": np.resize([0, 1], 24), "y": 100 + 2 * X + np.resize([3, -3], 24)}
+    runs = pd.merge(pd.DataFrame({"x": X}), pd.DataFrame({"a": np.linspace(0, 4, 15)}), "cross")
+    settings = {"noise": {"y": 0.1}, "errors": {"lab": {"shared_by": "lab", "sd": 5}}}
+    study = line(field, runs=runs.assign(y=100 + runs.a * runs.x), log_outputs="y", **settings)
+    np.testing.assert_allclose(osscal.calibrate(study).assess().offsets["mean"], [3, -3], rtol=0.05)
+
+
+def test_the_scatter_of_runs_follows_the_inputs_to_new_sites_and_must_exist():
+    x, rng = np.linspace(0.2, 2, 8), np.random.default_rng(8)
+    runs = pd.merge(pd.DataFrame({"x": x}), pd.DataFrame({"a": np.linspace(0, 4, 150)}), "cross")
+    settings = {"noise": {"y": 0}, "errors": {"chance": {"from_runs": True}}}
+    random = runs.assign(y=runs.x * (runs.a + 0.2 * rng.standard_normal(len(runs))))
+    result = osscal.calibrate(
+        line({"x": x, "y": 2 * x}, runs=random, **settings), draws=400, starts=2
+    )
+    new, true = (
+        result.predict(sites={"x": [0.3, 1.9]}, noise=each)["sd"] for each in (True, False)
+    )
+    np.testing.assert_allclose(np.sqrt(new**2 - true**2), [0.06, 0.38], rtol=0.2)
+    assert result.warnings == ()
+    assert "runs_do_not_scatter" in [
+        w.code for w in osscal.fit(line({"x": x, "y": 2 * x}, **settings)).warnings
+    ]
+
+
+def test_a_logged_input_is_interpolated_as_it_is_where_the_simulator_is_smoother_so():
+    x = np.geomspace(0.01, 10, 9)
+    result = osscal.calibrate(line({"x": x, "y": 2 * x}, noise={"y": 0.01}), draws=400, starts=2)
+    assert result.study._data.inputs[0].log
+    np.testing.assert_allclose(result.predict(sites={"x": [0, 7]})["mean"], [0, 14], atol=0.02)
 
 
 def test_noise_in_proportion_to_the_model_follows_the_parameter():

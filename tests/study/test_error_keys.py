@@ -61,6 +61,8 @@ NOT_DEFINITE = np.array([[1, 0.9, -0.9, 0], [0.9, 1, 0.9, 0], [-0.9, 0.9, 1, 0],
         ({"shared": "lab"}, "shared_by"),
         ({"along": "lab"}, r"row 1, column 'lab': 'A' is not a number"),
         ({"along": "gap"}, r"row 2, column 'gap': it is missing"),
+        ({"sd": "estimated"}, "to estimate sd leave it out"),
+        ({"scale": 0.02}, "is an sd"),
         ({"length": 3}, "name that column under along"),
         ({"along": "x", "length": 0}, "above 0"),
         ({"outputs": ["z"]}, "'z'"),
@@ -91,7 +93,21 @@ def test_a_mistaken_term_is_refused_with_its_cause(keys, cause):
     [
         ({"errors": {"shared_by": "lab"}}, "a name of its own"),
         ({"noise": {"y": 0}}, "It may be 0 where"),
-        ({"noise": {"y": 0}, "errors": {"e": {"shared_by": "lab"}}}, "It may be 0 where"),
+        ({"noise": {"y": 0}, "errors": {"e": {"shared_by": "lab"}}}, "row 3.*error of its own"),
+        ({"noise": {"y": 0}, "errors": {"e": {"scale": "x - 2"}}}, "row 2.*error of its own"),
+        ({"noise": {"y": 0}, "errors": {"e": {"covariance": np.ones((4, 4))}}}, "singular"),
+        ({"noise": {"y": 0}, "errors": {"e": {"along": "x"}}, "noise_tails": 4}, "'y' has none"),
+        (
+            {
+                "site": None,
+                "errors": {"e": {"covariance": pd.DataFrame(np.eye(4), None, [2, 1, 3, 4])}},
+            },
+            "out of order",
+        ),
+        (
+            {"field": FIELD.replace("2024-02-01", "1/2/24"), "errors": {"e": {"along": "day"}}},
+            "row 3.*no date",
+        ),
         ({"errors": {"e": {"from_runs": True}}, "stochastic": False}, "needs a random simulator"),
         (PAIR | {"errors": {"e": {"outputs": ["y"]}}}, "name the whole group"),
         (PAIR | {"errors": {"e": {"scale": "model"}}}, "a group of its own"),
@@ -123,6 +139,7 @@ WRITERS = {
     "tabs.tsv": lambda path: LABELLED.to_csv(path, sep="\t", decimal=","),
     "packed.gz": lambda path: path.write_bytes(gzip.compress(LABELLED.to_csv().encode())),
     "book.xlsx": LABELLED.to_excel,
+    "table.parquet": lambda path: LABELLED.rename(columns=str).to_parquet(path),
     "array.npy": lambda path: np.save(path, COVARIANCE),
 }
 

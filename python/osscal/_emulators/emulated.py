@@ -56,7 +56,16 @@ def fit_notices(sites: Sites, bases: Sequence[Basis], fits: SavedFits) -> list[N
         ("fit_failed", failed, "could not be fitted, so those tests sit out of its component"),
         ("fit_not_converged", unconverged, "stopped short of its best fit, and is used as it is"),
     ]
-    return [
+    flat = [
+        bases[f.component.group].group.name
+        for f in fits
+        if isinstance(f, ScatterFits) and f.is_flat
+    ]
+    message = (
+        f"The runs of {listed(dict.fromkeys(flat))} show no scatter, so `from_runs` gives the "
+        "tests no error. If the simulator is not random, remove that term and any noise of 0."
+    )
+    return [Notice("runs_do_not_scatter", message)] * bool(flat) + [
         Notice(
             code,
             f"At {len(where)} of {len(sites.keys)} sites "

@@ -1,17 +1,24 @@
 """Interpolation between sites: a Gaussian process over the inputs, with an unknown mean."""
 
+from collections.abc import Sequence
+from itertools import product
 from typing import Literal
 
 import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from .._study.data import KERNELS
+from .._study.data import KERNELS, Input, coded_names
 from .._support import Floats
 from .._support.native import core
 from . import schedule
 
 _SAME = 1e-9  # coded inputs
+
+
+def _unlogged(x: Floats, spans: Floats) -> Floats:
+    """Coded logarithms, whose range has these `spans`, as coded values. A span of 0 is no log."""
+    return np.divide(np.expm1(x * spans), np.expm1(spans), out=x.copy(), where=spans > 0)
 
 
 class Kriging:
@@ -21,16 +28,32 @@ class Kriging:
     between sites, so at a site's very inputs the site's own value comes back.
     """
 
-    def __init__(self, x: Floats, values: Floats, threads: int) -> None:
-        self._x, self.known = np.unique(x, axis=0, return_index=True)
+    def __init__(
+        self, x: Floats, values: Floats, threads: int, inputs: Sequence[Input] = ()
+    ) -> None:
+        """Logged `inputs` are interpolated as they are instead, where that is likelier."""
+        x, self.known = np.unique(x, axis=0, return_index=True)
         values = values[:, self.known] - values[:, self.known].mean(axis=1, keepdims=True)
         count, self._kernel, self._row = len(self.known), 0, np.ones(x.shape[1] + 1)
+        self._spans = np.zeros(x.shape[1])
         if count > 1:
+            spans = [
+                np.log(e.high / e.low) if e.log else 0.0 for e in inputs for _ in coded_names([e])
+            ]
+            choices = list(
+                product([self._spans] + [np.array(spans)] * any(spans), range(len(KERNELS)))
+            )
             pattern = np.linalg.svd(values, full_matrices=False)[2][0]
-            runs, cold = [(self._x, pattern)], np.full((1, x.shape[1] + 1), np.nan)
-            fits = np.vstack([core.fit(runs, cold, threads, None, k) for k in range(len(KERNELS))])
-            self._kernel = int(fits[:, schedule.LOG_LIKELIHOOD].argmax())
-            self._row = fits[self._kernel, : schedule.LOG_LIKELIHOOD]
+            cold = np.full((1, x.shape[1] + 1), np.nan)
+            fits = np.vstack(
+                [core.fit([(_unlogged(x, s), pattern)], cold, threads, None, k) for s, k in choices]
+            )
+            best = int(fits[:, schedule.LOG_LIKELIHOOD].argmax())
+            (self._spans, self._kernel), self._row = (
+                choices[best],
+                fits[best, : schedule.LOG_LIKELIHOOD],
+            )
+        self._x = _unlogged(x, self._spans)
         self._factor = linalg.cholesky(self._prior(self._x, self._x), lower=True)
         self._ones, white = self._whitened(np.ones(count)), self._whitened(values.T)
         white -= np.outer(self._ones, self._ones @ white) / (self._ones @ self._ones)
@@ -47,6 +70,7 @@ class Kriging:
 
     def at(self, x: Floats) -> tuple[Floats, Floats]:
         """Weights (G, ·) on the values at `known`, and the errors' covariance (G, G) at scale 1."""
+        x = _unlogged(x, self._spans)
         white, total = self._whitened(self._prior(self._x, x)), self._ones @ self._ones
         short = 1 - self._ones @ white
         weights = self._whitened(white + np.outer(self._ones, short) / total, "T").T

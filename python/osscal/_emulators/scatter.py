@@ -21,6 +21,7 @@ from .onsite import SiteFits
 from .protocol import Flops, Moments, Response
 
 _LEAST = 0.15  # of g: an sd is at least a seventeenth of the usual one
+_FLAT = 1e-7  # a nugget near its floor
 _PLAIN = Basis(Group("", (0,)), np.zeros(1), np.ones(1), np.ones((1, 1)), np.ones(1), 1)
 Plain = SiteFits | JointFits
 
@@ -49,6 +50,13 @@ class ScatterFits:
     @property
     def unconverged(self) -> Ints:
         return self.mean.unconverged
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether a leading component's runs are, at most sites, as smooth as can be told."""
+        return not self.component.order and bool(
+            np.median(self.mean.hyperparameters[..., -1]) < _FLAT
+        )
 
     def at(self, sites: Sites, basis: Basis, which: Ints) -> "WithScatter":
         spread = self.spread.at(replace(sites, y=self.sizes[:, None]), _PLAIN, which)

@@ -76,8 +76,10 @@ class Block(Observations):
         self.bias_column, self.noise_column = ends[0] - 1, ends[1] - 1
         # The column of σ² of each term that counts, with the bias first if there is one
         self.columns = dict(zip(terms, (end - 1 for end in ends), strict=True))
-        self.terms, self.noise_term = terms[not self.has_bias :], int(self.has_bias)
+        self.terms = terms[not self.has_bias :]
         self.error_terms = terms[2 : 2 + len(self.errors)]
+        own = [terms[1], *(term for term in self.error_terms if term.x is None)]
+        self._own_terms = list(map(self.terms.index, own))  # the noise, and then its like
         self.freedom_column = len(variables)
         if data.noise_tails:
             variables.append(
@@ -176,19 +178,35 @@ class Block(Observations):
         scale = term.scale(term.factor, values, scatter) * np.ones(len(self.y))
         return self.anchored(scale, float(is_bias))
 
-    def scales(self, rows: Floats, moments: Moments) -> list[Floats]:
-        """Each term's D. Stand-ins have none yet."""
+    def scales(self, rows: Floats | None, moments: Moments) -> list[Floats]:
+        """Each term's D, with the weights of these rows. Stand-ins have none yet."""
         scales = list(self._scales)
         for k, term in enumerate(self.terms if self.varies else ()):
             scales[k] = self._scale(term, moments) if term.varies else scales[k]
-        if len(self.weight_columns):
-            weights = self.anchored(rows[:, self.weight_columns], 1.0)
-            scales[self.noise_term] = scales[self.noise_term] / np.sqrt(weights)
+        if rows is not None and len(self.weight_columns):
+            roots = np.sqrt(self.anchored(rows[:, self.weight_columns], 1.0))
+            for k in self._own_terms:
+                scales[k] = (scales[k] if scales[k].size else 1.0) / roots
         if self.is_censored:
             scales[-1] = np.zeros((1, len(self.y) + self.anchors))
         if self.anchors:
             scales.append(self.anchored(np.zeros((1, len(self.y))), np.sqrt(_ANCHOR_VARIANCE)))
         return scales
+
+    def own_variances(self, rows: Floats, moments: Moments, *, noise: bool = True) -> Floats:
+        """(·, n): of the errors that each row has on its own, before any weight."""
+        scales, total = self.scales(None, moments), np.zeros((1, len(self.y)))
+        for k in self._own_terms[not noise :]:
+            squares = scales[k][:, : len(self.y)] ** 2 if scales[k].size else 1.0
+            total = total + rows[:, [self.columns[self.terms[k]]]] * squares
+        return total
+
+    def bias_variances(self, rows: Floats, threads: int) -> Floats:
+        """(B, F) a priori, before its scale. Anchors make it less than τ²."""
+        if not self.anchors:
+            return rows[:, [self.bias_column]] * np.ones(len(self.sites))
+        there = self.x, np.empty(0), np.ones((1, self.anchors)), np.full(self.anchors, -1)
+        return self._anchors_core.condition(self._anchors_batch(rows), 0, *there, threads)[1]
 
     def stated(self, term: Term, rows: Floats) -> dict[str, Floats]:
         """A term's unknown `sd` and `length`, as the study would state them."""
@@ -198,11 +216,6 @@ class Block(Observations):
         if "length" in roles:
             found["length"] = term.length_unit * np.sqrt(rows[..., column - 1])
         return found
-
-    def noise_variances(self, rows: Floats) -> Floats:
-        """(·, n), with any weights."""
-        weights = rows[:, self.weight_columns] if len(self.weight_columns) else 1.0
-        return np.asarray(rows[:, [self.noise_column]] * self.noise / weights)
 
     def _batch(self, rows: Floats, moments: Moments) -> tuple[Algebra, Batch]:
         """`moments` may have further sites after the block's own, and no variances at all."""
@@ -262,9 +275,8 @@ class Block(Observations):
             alone = self._anchors_core.gradient(self._anchors_batch(rows), 0, 1, 0, threads)
             value -= alone[0] - self.anchors * np.log(factor) / 2
             slopes -= alone[2]
-        if len(self.weight_columns):  # D is in proportion to λ^(−1/2)
-            k = self.noise_term
-            slopes[:, self.weight_columns] = -(batch.scales[k] * of_scales[k])[:, :count] / 2
+        for k in self._own_terms if len(self.weight_columns) else ():  # D goes as λ^(−1/2)
+            slopes[:, self.weight_columns] -= (batch.scales[k] * of_scales[k])[:, :count] / 2
         return Gradient(value, factor, slopes, of_residuals[:, :count], of_scales)
 
     def solve(self, rows: Floats, moments: Moments, resources: Resources) -> Solution:
@@ -289,22 +301,3 @@ class Block(Observations):
     def over_nodes(self, nodes: Nodes, moments: Moments, resources: Resources) -> Floats:
         values = self.by_node(nodes, moments, resources)
         return values[0] if len(values) == 1 else np.asarray(special.logsumexp(values, axis=0))
-
-    def with_new_weights(
-        self, rows: Floats, moments: Moments, rng: np.random.Generator, resources: Resources
-    ) -> Floats:
-        """A row for each point, after a Markov step of the weights of Student-t noise."""
-        threads, count = resources.threads_for(10 * len(rows) * self.flops), len(self.y)
-        own, batch = self.normal(rows, moments, threads)
-        noise = self.anchored(rows[:, [self.noise_column]] * self.noise)
-        stand_ins = batch.scales[len(self.terms) - 1] ** 2 if self.is_censored else 0 * noise
-        limits = self.anchored(self.y - moments.mean[:, self.cell])
-        weights, seeds = (
-            self.anchored(rows[:, self.weight_columns]),
-            rng.integers(2**63, size=len(rows)),
-        )
-        rows, freedom = rows.copy(), rows[:, self.freedom_column]
-        rows[:, self.weight_columns] = own.redraw_weights(
-            batch, freedom, weights, noise, limits, stand_ins, seeds.tolist(), threads
-        )[:, :count]
-        return rows

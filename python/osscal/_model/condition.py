@@ -14,6 +14,7 @@ from scipy import special
 from scipy.linalg import lapack
 
 from .._emulators.coupled import Coupled
+from .._emulators.kriging import Kriging
 from .._emulators.protocol import ComponentDraws, Moments
 from .._study.data import Sites, input_columns
 from .._support import Floats, Ints
@@ -83,9 +84,9 @@ class Conditioner:
         def there(values: Floats) -> Floats:
             return typical(values, block.sites[block.cell], count, self.where)[sites]
 
-        values = {
-            name: there(own) for name, own in block.data.columns_at(block.test_of_row).items()
-        }
+        # A root mean square, since a column of both signs scales an error as much either way
+        columns = block.data.columns_at(block.test_of_row).items()
+        values = {name: np.copysign(np.sqrt(there(own**2)), there(own)) for name, own in columns}
         values |= input_columns(block.data.inputs, self.sites.inputs[sites])
         values |= block.model_values(at.mean[draws][:, wanted]) if term.varies else {}
         factor, scatter = term.factor, np.empty(0)
@@ -94,8 +95,10 @@ class Conditioner:
         if term.from_runs and at.scatter is not None:
             scatter = at.scatter[draws][:, wanted]
         elif term.from_runs:
-            squares = self.training.at(block.sites).scatter[draws] ** 2
-            scatter = np.sqrt(squares.mean(axis=1, keepdims=True))
+            logs = np.log(self.training.at(block.sites).scatter[draws] + 1e-300)
+            kriging = Kriging(block.x, logs, self.resources.threads)
+            between = logs[:, kriging.known] @ kriging.at(self.sites.x[sites])[0].T
+            scatter = np.exp(np.clip(between, logs.min() - 1, logs.max() + 1))
         return term.scale(factor, values, scatter) * np.ones(len(wanted))
 
     def _conditional(
@@ -138,14 +141,19 @@ class Conditioner:
             variance[own, part] = self._conditional(found, cells, wanted[part], some[own])[1]
         return np.asarray(variance.mean(axis=0))
 
-    def left_out(self) -> tuple[Floats, Floats]:
-        """Means and variances (D, n) of the block's rows less their own noise, each given the rows
-        of the other sites."""
+    def left_out(self) -> tuple[Floats, Floats, Floats]:
+        """Means and variances (D, n) of the block's rows less their own errors, each given the rows
+        of the other sites; and the variances of those errors, but for the noise."""
         block, draws = self.block, np.arange(len(self.at.mean))
-        mean, variance = np.empty((2, len(draws), len(block.y)))
+        mean, variance, errors = np.empty((3, len(draws), len(block.y)))
         for own, _, found, _ in self._spans(draws[:0], draws):
             rows = self._rows(draws[own])
-            solved, noise = block.solve(rows, found, self.resources), block.noise_variances(rows)
+            solved, noise = (
+                block.solve(rows, found, self.resources),
+                block.own_variances(rows, found),
+            )
+            errors[own] = block.own_variances(rows, found, noise=False)
+            noise = noise / rows[:, block.weight_columns] if len(block.weight_columns) else noise
             least = 0.0 if self.coupled else found.variance[:, block.cell]
             mean[own] = found.mean[:, block.cell] + solved.mean
             variance[own] = np.maximum(solved.variance - noise, least)
@@ -156,7 +164,7 @@ class Conditioner:
             is_lost = np.isnan(variance[:, drowned])
             for result, value in zip((mean, variance), self.true_values(wanted), strict=True):
                 result[:, drowned] = np.where(is_lost, value, result[:, drowned])
-        return mean, variance
+        return mean, variance, errors
 
     def tails(self, shares: Floats, draws: Ints | slice = slice(None)) -> Floats | float:
         """The factor on a new test's noise variance, at these quantiles (D, ·) of its weight."""
@@ -170,18 +178,17 @@ class Conditioner:
         """σ² for each draw, (D, 1) or (1, 1); zero where the noise is known instead."""
         return self.hyperparameters[:, [self.block.noise_column]] * (not self.block.known_noise)
 
-    @property
-    def errors(self) -> Floats | float:
-        """(D, S): the variance that the error terms give a new test, at new levels of them."""
-        block, wanted, draws = (
-            self.block,
-            np.arange(len(self.at.sites)),
-            np.arange(len(self.at.mean)),
-        )
-        return sum(
-            self.hyperparameters[:, [block.columns[term]]] * self._scale(term, wanted, draws) ** 2
-            for term in block.error_terms
-        )
+    def errors(self, *, shared: bool) -> Floats:
+        """(D, S): the variance that the error terms give a new test: those that it has on its own,
+        or those that it would share, at new levels of them."""
+        block, total = self.block, np.zeros(self.at.mean.shape)
+        draws, wanted = np.arange(len(total)), np.arange(len(self.at.sites))
+        for term in (term for term in block.error_terms if (term.x is not None) == shared):
+            total += (
+                self.hyperparameters[:, [block.columns[term]]]
+                * self._scale(term, wanted, draws) ** 2
+            )
+        return total
 
     def _prior_bias(self, draws: Ints, rng: np.random.Generator) -> Floats:
         """A joint draw, before its scale, at the tested sites and then at the S."""
@@ -234,26 +241,17 @@ class Conditioner:
 
 
 def level_values(
-    block: Block, term: Term, rows: Floats, moments: Moments, resources: Resources
+    block: Block, which: int, rows: Floats, moments: Moments, resources: Resources
 ) -> tuple[Ints, Floats, Floats]:
-    """The levels of a shared term, and the mean and variance (B, ·) of each one's error before any
-    expression multiplies it, in the units of the term's sd."""
+    """The levels of one of the error terms, and the mean and variance (B, ·) of each one's error
+    before any expression multiplies it, in the units of the term's sd."""
+    term, stated = block.error_terms[which], block.errors[which].sd
+    levels, level = np.unique(term.level, return_inverse=True)
+    sd = np.full(len(level), term.sd_unit) if stated is None else stated[block.test_of_row]
+    scale, none = typical(sd, level, len(levels), "tested")[None], np.full(len(levels), -1)
     threads = resources.threads_for(len(rows) * block.flops)
-    (own, batch), (levels, level) = (
-        block.normal(rows, moments, threads),
-        np.unique(term.level, return_inverse=True),
-    )
-    scale = (
-        np.ones(len(levels))
-        if term.factor is None
-        else typical(term.factor, level, len(levels), "tested")
-    )
-    there = (
-        np.empty((len(levels), 0)),
-        levels,
-        scale[None] / block.per_unit,
-        np.full(len(levels), -1),
-    )
+    own, batch = block.normal(rows, moments, threads)
+    there = np.empty((len(levels), 0)), levels, scale, none
     mean, variance = own.condition(batch, block.terms.index(term), *there, threads)
     return levels.astype(np.int64), mean, variance
 

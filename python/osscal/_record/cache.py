@@ -112,7 +112,7 @@ class Cache:
             draws, fitting = self._at_new_runs(whole, predictive, new, workers)
             places, notices = replace(places, draws=draws), notices + fitting
         elif sites is not None:
-            fitted = self._once(whole, "krigings", lambda: krigings(known, predictive, resources))
+            fitted = self._once(whole, "krigings", lambda: krigings(data, predictive, resources))
             places = by_interpolation(places, fitted, resources)
         announce(notices, 4)
         return places

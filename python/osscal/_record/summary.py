@@ -16,7 +16,7 @@ from .._analysis.assessment.assessment import Assessment
 from .._analysis.assessment.sentences import WIDTH, bullets
 from .._analysis.rounds import rounds_frame
 from .._emulators.kinds import kind_of
-from .._study.data import StudyData, parameter_names
+from .._study.data import ErrorTerm, StudyData, parameter_names
 from .._support import Notice, counted, listed
 from .._support.native import ISA
 from .._version import VERSION
@@ -175,3 +175,13 @@ def summary_record(calibration: Calibration, assessment: Assessment) -> dict[str
             "pandas": pd.__version__,
         },
     }
+
+
+def term_text(term: ErrorTerm) -> str:
+    size = "of an estimated sd" if term.sd is None else "of a stated sd"
+    if term.from_runs or term.covariance is not None:
+        size = "as one run scatters" if term.from_runs else "of a stated covariance"
+    ways = {"times": term.scale, "shared by": term.shared_by, "drifting along": term.along}
+    return ", ".join(
+        [f"{term.name}: {size}", *(f"{how} {name}" for how, name in ways.items() if name)]
+    )

@@ -3,19 +3,18 @@
 from contextlib import suppress
 from dataclasses import replace
 from itertools import compress
-from os import PathLike
-from pathlib import Path
 
 import numpy as np
 
 from .._support import Floats, InputError, Ints, Mask, Notice, counted, listed
 from .._support.arguments import refuse_unknown
 from .._support.wording import loose
+from .covariance import file_of
 from .data import Input, InputFile, StudyData, with_ranges
 from .errors import about, joined_errors, scale_columns
 from .inputs import category_notices, describe_inputs, with_logarithms
 from .matching import JOINT, NO_SITE, NoRunOnSite, match_runs, unmatched_notices
-from .measurements import read_tests
+from .measurements import read_tests, refuse_exact_tests
 from .parameters import parse_parameter
 from .priors import Parameter
 from .review import review_study, review_tests, uncovered_priors
@@ -117,6 +116,7 @@ def assemble(field_source: Source, runs_source: Source | None, settings: Setting
         tails_estimated=settings.tails_estimated,
         discrepancy_scale=settings.discrepancy_scale,
     )
+    refuse_exact_tests(data, field)
     data.prior.typical()  # refuses constraints that cannot be read, or cannot be met
     if runs is None:
         return replace(
@@ -138,8 +138,8 @@ def _files(source: Source | None, role: str) -> list[InputFile]:
 
 
 def _covariances(settings: Settings) -> list[InputFile]:
-    paths = (e.covariance for e in settings.errors if isinstance(e.covariance, str | PathLike))
-    return [InputFile.of("covariance", Path(path).expanduser()) for path in paths]
+    files = (file_of(entry.covariance) for entry in settings.errors)
+    return [InputFile.of("covariance", each.path) for each in files if each]
 
 
 def _offering(notice: Notice) -> Notice:

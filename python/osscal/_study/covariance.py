@@ -2,7 +2,7 @@
 
 import os
 import zipfile
-from pathlib import Path
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,28 +11,45 @@ from .._support import Floats, InputError, counted
 from .tables import Table, site_key
 from .tables.cells import number
 from .tables.layout import WHITESPACE, decimal_mark, split
+from .tables.sources import File, parts_of
 from .tables.text import text_lines
 
 # In correlations. Writing them with four digits leaves no more than this.
 _ROUNDING = 1e-4
 
 
+def _read(file: File) -> object:
+    """A grid, or the lines of a text."""
+    try:
+        with file.path.open("rb") as opened:
+            magic = opened.read(4)
+        if magic == b"PK\x03\x04":
+            return pd.read_excel(file.path, file.sheet or 0, header=None).to_numpy()
+        if magic == b"PAR1":
+            return pd.read_parquet(file.path).to_numpy()
+        return np.load(file.path) if magic == b"\x93NUM" else text_lines(file.path)
+    except (OSError, ValueError, EOFError, KeyError, ImportError, zipfile.BadZipFile) as error:
+        cause = getattr(error, "strerror", None) or f"it is damaged or not a table ({error})"
+        raise InputError(f"cannot read the covariance {file.path}: {cause}") from None
+
+
+def file_of(source: object) -> File | None:
+    is_file = isinstance(source, str | os.PathLike) or (
+        isinstance(source, Mapping) and "file" in source
+    )
+    first, *others = parts_of(source, "covariance") if is_file else [None]
+    if others:
+        raise InputError(f"covariance is one file, and {source} matches {1 + len(others)}")
+    return first if isinstance(first, File) else None
+
+
 def _cells(source: object) -> tuple[list[list[str]], str]:
     """The text of each cell, and the decimal mark."""
-    if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        try:
-            with path.open("rb") as file:
-                magic = file.read(4)
-            if magic not in (b"PK\x03\x04", b"\x93NUM"):
-                lines = [line for line in text_lines(path) if line.strip()[:1] not in ("", "#")]
-                separator = next((s for s in ";\t|," if s in "".join(lines[-1:])), WHITESPACE)
-                rows = [[cell.strip() for cell in split([line], separator)] for line in lines]
-                return rows, decimal_mark([cell for row in rows[:50] for cell in row], separator)
-            source = np.load(path) if magic == b"\x93NUM" else pd.read_excel(path, header=None)
-        except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
-            cause = getattr(error, "strerror", None) or f"it is damaged or not a table ({error})"
-            raise InputError(f"cannot read the covariance {path}: {cause}") from None
+    if (file := file_of(source)) and isinstance(source := _read(file), list):
+        lines = [line for line in source if line.strip()[:1] not in ("", "#")]
+        separator = next((s for s in ";\t|," if s in "".join(lines[-1:])), WHITESPACE)
+        rows = [[cell.strip() for cell in split([line], separator)] for line in lines]
+        return rows, decimal_mark([cell for row in rows[:50] for cell in row], separator)
     grid = np.asarray(source, dtype=object)
     if grid.ndim != 2:
         raise InputError("covariance must be a path, or a square array with rows of one length")
@@ -50,12 +67,21 @@ def _without_labels(
     is_corner_a_number = top and left and len(rows[0]) > count and rows[0][0] != ""
     is_corner_a_number = is_corner_a_number and number(rows[0][0], decimal) is not None
     body = [row[left:] for row in rows[top:]]
-    if is_corner_a_number or len(body) != count or any(len(row) != count for row in body):
+    is_one_short = (
+        len(rows) == count > 1 and rows[0][:1] == [""] and all(rows[0][1:])
+    )  # and labelled
+    if (
+        is_corner_a_number
+        or is_one_short
+        or len(body) != count
+        or any(len(row) != count for row in body)
+    ):
         widths = sorted({len(row) for row in rows}) or [0]
         shape = f"{widths[0]}" + f" to {widths[-1]}" * (len(widths) > 1)
         raise InputError(
             f"the covariance has {counted(len(rows), 'row')} of {shape} cells, and must be square, "
-            f"with a row and a column for each of the {count:,} rows of the tests"
+            f"with a row and a column for each of the {count:,} rows of the tests, besides any "
+            "labels. Write both halves of it"
         )
     for labels in [rows[0][-count:]] * top + [[row[0] for row in rows[top:]]] * left:
         labels = [site_key(label, decimal) for label in labels]
@@ -64,6 +90,11 @@ def _without_labels(
             raise InputError(
                 "the covariance is labelled with the sites in another order than the tests' rows; "
                 "sort one of the two"
+            )
+        if not any(keys) and all(map(str.isdecimal, labels)) and labels != sorted(labels, key=int):
+            raise InputError(
+                "the covariance's labels are out of order, and are only checked against `site`; "
+                "name their column there or, if the order is that of the tests' rows, remove them"
             )
     return body, top, left
 
@@ -100,7 +131,7 @@ def read_covariance(source: object, tests: Table, site: str | None) -> Floats:
             said = problem.format(own=matrix[i, j], other=matrix[j, i], mirror=cell(j, i))
             raise InputError(f"the covariance, at {cell(i, j)}: {said}")
 
-    refuse(~np.isfinite(matrix), "it is missing or not a number; fill it in")
+    refuse(~np.isfinite(matrix), "it is missing or not a number; fill it in, in both halves")
     refuse(np.diag(matrix.diagonal() < 0), "a variance cannot be negative, as {own:g} is")
     sd = np.sqrt(matrix.diagonal())
     sizes = np.outer(sd, sd)

@@ -148,6 +148,11 @@ class ErrorTerm:
     covariance: Floats | None = None  # (R, R)
     from_runs: bool = False
 
+    @property
+    def is_shared(self) -> bool:
+        """Between tests."""
+        return bool(self.shared_by or self.along) or self.covariance is not None
+
 
 @dataclass(frozen=True, eq=False)
 class Tests:
@@ -195,6 +200,10 @@ class StudyData:
     @property
     def has_bias(self) -> bool:
         return self.discrepancy != "none"
+
+    @property
+    def shares_errors(self) -> bool:
+        return any(each.is_shared for each in self.errors)
 
     def columns_at(self, tests: Ints) -> dict[str, Floats]:
         """All that a scale may name, but for MODEL."""

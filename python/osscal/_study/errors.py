@@ -1,8 +1,10 @@
 """The entries under [errors], and the scale of the bias: checked, and joined to the tests."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -30,14 +32,9 @@ class ErrorEntry:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        named = self.sd, self.term.shared_by, self.term.along, *names_in(self.term.scale)
-        return tuple(name for name in named if isinstance(name, str) and name not in ("", MODEL))
-
-
-def may_be_exact(output: str, entries: Iterable[ErrorEntry]) -> bool:
-    """Whether a term can take the place of this output's noise: an offset alone cannot."""
-    terms = (entry.term for entry in entries if entry.sd != 0)
-    return any(output in term.outputs and (term.along or not term.shared_by) for term in terms)
+        scaled_by = (name for name in names_in(self.term.scale) if name != MODEL)
+        named = self.sd, self.term.shared_by, self.term.along, *scaled_by
+        return tuple(name for name in named if name and isinstance(name, str))
 
 
 @contextmanager
@@ -49,6 +46,10 @@ def about(key: str) -> Iterator[None]:
 
 
 def parse_scale(value: object, what: str) -> str:
+    if isinstance(value, Real):
+        raise InputError(
+            f'{what} is an expression such as "model"; a size such as {value} is an sd'
+        )
     text = "" if value is None else name_of(value, what)
     with about(what):
         names_in(text)
@@ -129,9 +130,11 @@ def _refuse_on_components(
         raise InputError(f"the group {group.name!r} mixes several outputs, and {problem}")
 
 
-def _require(field: Table, name: str) -> None:
+def _require(field: Table, name: str, hint: str = "") -> None:
     if name not in field.numbers and name not in field.labels:
-        raise InputError(f"{field.name} has no column {name!r}: {suggestion(name, field.header)}")
+        raise InputError(
+            f"{field.name} has no column {name!r}: {suggestion(name, field.header)}{hint}"
+        )
 
 
 def _numbers(field: Table, name: str, needed: Mask, *, dates: bool = False) -> Floats:
@@ -139,10 +142,12 @@ def _numbers(field: Table, name: str, needed: Mask, *, dates: bool = False) -> F
     _require(field, name)
     if (values := field.numbers.get(name)) is None:
         cells = field.labels[name]
-        if dates and all(text[4:5] == "-" and text[7:8] == "-" for text in cells.texts if text):
-            with suppress(ValueError):
-                times = pd.to_datetime(list(cells.texts), format="ISO8601", utc=True)
-                values = np.asarray((times - times.min()) / pd.Timedelta(days=1))[cells.codes]
+        if dates and any(re.match(r"\d{4}-\d\d-\d\d", text) for text in cells.texts):
+            times = pd.to_datetime(list(cells.texts), format="ISO8601", utc=True, errors="coerce")
+            values = np.asarray((times - times.min()) / pd.Timedelta(days=1))[cells.codes]
+            field.refuse(
+                needed & np.isnan(values), name, "it is no date such as 2024-01-31; correct it"
+            )
         values = field.to_numbers(name, cells) if values is None else values
     field.refuse(needed & ~np.isfinite(values), name, "it is missing or infinite; fill it in")
     return np.where(needed, values, np.nan_to_num(values, posinf=0, neginf=0))
@@ -178,6 +183,7 @@ def _joined(entry: ErrorEntry, field: Table, whole: Table, site: str | None) -> 
     term = entry.term
     needed = np.any([np.isfinite(field.numbers[name]) for name in term.outputs], axis=0)
     if isinstance(entry.sd, str):
+        _require(field, entry.sd, " For a number write no quotes, and to estimate sd leave it out")
         term = replace(term, sd=(sd := _numbers(field, entry.sd, needed)))
         field.refuse(needed & (sd < 0), entry.sd, "an sd cannot be negative; correct it")
     elif entry.sd is not None:

@@ -47,8 +47,8 @@ def with_logarithms(
         table.refuse(~(np.ones(len(table), dtype=bool) & is_number), each.name, problem)
     notice = Notice(
         "log_inputs_chosen",
-        f"The tests are spread over decades of {listed(map(repr, found))}, so the bias, and any "
-        "interpolation between sites, work on the logarithm. To choose for yourself, list inputs "
+        f"The tests are spread over decades of {listed(map(repr, found))}, so the bias and "
+        "any joint surrogate work on the logarithm. To choose for yourself, list inputs "
         "under `log_inputs`, or none with `log_inputs = []`.",
     )
     logged = tuple(replace(e, log=e.name in (found if asked is None else asked)) for e in inputs)

@@ -175,6 +175,8 @@ def extrapolation(data: StudyData, new: Sites) -> Iterator[Notice]:
             found.append(
                 f"{each.name!r} reaches {values[beyond.argmax()]:.6g} and the tests cover "
                 f"{each.low:.6g} to {each.high:.6g}"
+                + ", on a log scale, so the bias there is unknown"
+                * (each.log and bool(values.min() <= 0))
             )
     if found:
         yield Notice(

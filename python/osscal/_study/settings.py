@@ -16,7 +16,7 @@ from .._support.arguments import (
     whole_number,
 )
 from .data import DISCREPANCIES, KERNELS, MODEL, Discrepancy, Group, Kernel
-from .errors import OWN_GROUP, ErrorEntry, may_be_exact, members, parse_errors, parse_scale
+from .errors import OWN_GROUP, ErrorEntry, members, parse_errors, parse_scale
 from .expressions import names_in
 from .parameters import is_fixed, parse_fixed, parse_parameter
 from .priors import Fixed
@@ -88,8 +88,8 @@ def parse_settings(given: Mapping[str, object]) -> Settings:
     for entry in (entry for entry in errors if entry.term.from_runs):
         if stochastic is False:
             raise InputError(
-                f"errors.{entry.term.name}: from_runs needs a random simulator; remove it, or "
-                "stochastic = false"
+                f"errors.{entry.term.name}: from_runs needs a random simulator; remove the line "
+                "stochastic = false, or else this term"
             )
         stochastic = True
     if not isinstance(title := given["title"], str):
@@ -158,7 +158,9 @@ def _check_bias_scale(settings: Settings) -> None:
     """A prediction knows only the inputs and the simulator."""
     names = names_in(settings.discrepancy_scale)
     if settings.discrepancy_scale and settings.discrepancy == "none":
-        raise InputError('discrepancy_scale needs a bias; remove it, or discrepancy = "none"')
+        raise InputError(
+            'discrepancy_scale needs a bias; remove it, or the line discrepancy = "none"'
+        )
     refuse_unknown(names, (*settings.inputs, MODEL), "input under discrepancy_scale")
     for group in (g for g in settings.groups if len(g.columns) > 1 and MODEL in names):
         raise InputError(
@@ -291,7 +293,8 @@ def _noise(
         noise[output] = known = (
             name_of(sd, what) if isinstance(sd, str) else finite_number(sd, what)
         )
-        if isinstance(known, float) and (known < 0 or not (known or may_be_exact(output, errors))):
+        has_terms = any(output in entry.term.outputs for entry in errors)
+        if isinstance(known, float) and (known < 0 or not (known or has_terms)):
             remedy = ". It may be 0 where a term under [errors] gives each test an error of its own"
             raise InputError(
                 f"{what} is a standard deviation and must be positive, not {known:g}"

@@ -32,9 +32,9 @@ def study_arguments(entries: dict[str, Any], path: Path, keys: Collection[str]) 
             if key in entries:
                 entries[key] = _table_source(path.parent, key, entries[key])
         for name, term in _terms(entries).items():
-            if isinstance(term.get("covariance"), str):
+            if isinstance(term.get("covariance"), str | dict):
                 where = f"errors.{name}.covariance"
-                term["covariance"] = _table_path(path.parent, where, term["covariance"])
+                term["covariance"] = _table_source(path.parent, where, term["covariance"])
         if "simulator" in entries:
             entries["simulator"] = parse_simulator(
                 entries["simulator"], str(path.parent.absolute())

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from .._analysis.prediction.frames import column_names
+from .._analysis.prediction.frames import column_names, measured
 from .._emulators.emulated import EmulatedStudy
 from .._record.views import ResultView
 from .._study.data import Input, site_labels
@@ -43,8 +43,9 @@ _CORRECTED: dict[str, Any] = DOTS | {"color": BLUE}
 
 
 def _left_out(result: ResultView, basis: bool) -> pd.DataFrame:
-    """`Result.loo`, with the simulator's own prediction as `alone`."""
-    return result.loo(basis=basis).assign(alone=result.loo(basis=basis, bias=False)["mean"])
+    """`Result.loo`, with the simulator's own prediction as `alone`, and without any limits."""
+    alone = result.loo(basis=basis, bias=False)["mean"]
+    return measured(result.loo(basis=basis).assign(alone=alone))
 
 
 def _marker_size(points: int) -> float:
@@ -170,7 +171,9 @@ def discrepancy(
         names = _most_biased(result._sampled.fitted, table, basis, max(4 // rows, 1))
     legend = {"test − simulator": _ALONE}
     if data.has_bias:
-        legend["bias predicted from the other sites"] = _CORRECTED
+        legend[f"bias{' and errors' * data.shares_errors} predicted from the other sites"] = (
+            _CORRECTED
+        )
     width = min(7.6 / across, 4.5)
     below = 0.95 if any(len(each.categories) > 3 for each, _ in inputs) else 0.65
     shape = (rows * len(names), across)

@@ -21,6 +21,11 @@ from ._text import fitted
 _POINTS, _MOST_PANELS = 41, 16
 _ALONE: dict[str, Any] = {"color": ORANGE, "lw": 1.4, "linestyle": "--"}
 _TESTS: dict[str, Any] = DOTS | {"color": "black", "ms": 4}
+_LIMITS: dict[str, Any] = _TESTS | {
+    "marker": "^",
+    "markerfacecolor": "none",
+    "markeredgewidth": 0.8,
+}
 _ELSEWHERE: dict[str, Any] = DOTS | {"color": "#bbbbbb", "ms": 3.5}
 
 
@@ -98,6 +103,7 @@ def response(
     legend |= {"simulator alone": _ALONE} if has_bias else {}
     legend |= {"tests": _TESTS} if is_here.any() else {}
     legend |= {"tests at other settings": _ELSEWHERE} if not is_here.all() else {}
+    legend |= {} if data.tests.censored is None else {"limits": _LIMITS}
     shown = {name: value for name, value in held.items() if name in varying or name in (at or {})}
     title = settings_text(data, shown)
     rows, columns = grid_shape(len(names), 4)
@@ -105,6 +111,12 @@ def response(
     sheet = Sheet((rows, columns), (width, 0.75 * width), legend=legend, title=fitted(title, 7.2))
     for place, name in enumerate(names):
         axes, y = sheet.panel(*divmod(place, columns)), data.tests.y[:, data.outputs.index(name)]
+        if data.tests.censored is not None:
+            side = data.tests.censored[:, data.outputs.index(name)]
+            for sign, marker in ((1, "^"), (-1, "v")):
+                pointing: dict[str, Any] = _LIMITS | {"marker": marker}
+                axes.plot(settings[side == sign, column], y[side == sign], **pointing)
+            y = np.where(side == 0, y, np.nan)
         own, alone = (table[table["output"] == name] for table in tables)
         style: dict[str, Any] = (
             {"linestyle": "none", "marker": "_", "ms": 14} if along.categories else {}

@@ -55,9 +55,8 @@ class Assessment:
     ) -> None:
         self._data, self._findings, self._notices = data, findings, notices
         self._rounds = rounds
-        # Student-t noise expects far tests, and gives them little weight.
         outlying = [int(data.tests.row[each.test]) for each in self._outliers]
-        self._scores = None if loo is None else site_scores(loo, outlying, not data.noise_tails)
+        self._scores = None if loo is None else site_scores(loo, outlying, self._judged())
         self._names = parameter_names(data)
         self._groups = pd.Index([group.name for group in data.groups], name="group")
 
@@ -68,6 +67,15 @@ class Assessment:
     @property
     def _outliers(self) -> tuple[Outlier, ...]:
         return self._findings.residuals.outliers if self._findings.residuals else ()
+
+    def _judged(self) -> list[str]:
+        """Student-t noise expects far tests. And outliers pull the fit away from sound tests, which
+        leave-one-out would blame; so where they were found in a lone output, they are all."""
+        data, blocks = self._data, {self._findings.blocks[each.block] for each in self._outliers}
+        alone = (
+            g.columns[0] for g in data.groups if len(g.columns) == 1 and f"{g.name}.1" in blocks
+        )
+        return list(data.outputs) if data.noise_tails else [data.outputs[k] for k in alone]
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
@@ -245,6 +253,9 @@ class Assessment:
     def _suspects(self) -> Section | None:
         if self._scores is None:
             return None
+        if self._data.noise_tails:
+            said = "The noise has heavy tails, so far tests count for little, and none is suspect."
+            return Section("Suspect tests", (said,), None)
         shown = self._scores.head(int(np.clip(self._scores["suspect"].sum(), *_SITES_SHOWN)))
         furthest = zip(shown["output"], shown["residual"], strict=True)
         cells = {
@@ -254,8 +265,14 @@ class Assessment:
             "furthest output": [f"{output} ({z:+.1f} sd)" for output, z in furthest],
             "suspect": np.where(shown["suspect"], "yes", "no"),
         }
-        said = _said(words.suspects_overview(self._scores), self._suspect_notices())
-        return Section("Suspect tests", said, pd.DataFrame(cells) if len(shown) else None)
+        more, found = tuple[str, ...](), errors.outlying_sites(self._data, self._outliers)
+        if found:
+            sizes = (
+                f"{found[key].residual:+.1f} sd" if key in found else "-" for key in shown["site"]
+            )
+            cells["with the outliers set aside"], more = list(sizes), (words.HIDING,)
+        told = (*_said(words.suspects_overview(self._scores), self._suspect_notices()), *more)
+        return Section("Suspect tests", told, pd.DataFrame(cells) if len(shown) else None)
 
     def _runs(self) -> Section:
         data, share = self._data, self._findings.share

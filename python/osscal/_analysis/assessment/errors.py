@@ -102,7 +102,7 @@ def residual_notices(data: StudyData, findings: Findings) -> Iterator[Notice]:
             * data.stochastic,
         )
     if len(blocks := np.flatnonzero(np.isfinite(found.scatter)).tolist()):
-        ratios = (f"{found.scatter[j]:.3g} times in {findings.blocks[j]}" for j in blocks)
+        ratios = (f"{found.scatter[j]:.3g} times in {_name(data, findings, j)}" for j in blocks)
         only = _only(data, findings, blocks).replace(" and", " with", 1)
         yield Notice(
             "noise_understated",

@@ -23,6 +23,8 @@ MOST_TESTS = 3000  # that are tied together; beyond them the inverse is too dear
 _PRIOR_PRECISION = 12.0  # of a parameter that is uniform on its coded range
 _LARGEST_SHARE = 0.25  # of the surrogates in C, beyond which the residuals are theirs
 _MOST_OUTLIERS, _FEWEST_FREE = 60, 5
+_GAP = 1.7  # from the nearest outlier to the furthest of the rest, as a factor
+_CHANCES = 60
 _TRUST = 10  # the tests that a known noise counts as, in the scale that outliers are judged on
 _LEAST_SCALE = 0.02  # of the fitted one: tests that fit exactly make no outlier of a rounded one
 _LEAST_CORRELATION, _FEWEST_PAIRS = 0.3, 8  # 0.3 makes a mean's sd 1.4 times what it seems
@@ -72,9 +74,16 @@ class _LinearBlock:
         for rows, inverse in self._parts:
             of_rows[rows] = inverse.diagonal()
         self._diagonal = self._within * (1 - self._share) + self._share**2 * of_rows[self._row]
-        self.free = float(len(model.tests))
+        self.counts = np.ones(len(model.tests))
         if model.is_censored:  # a limit far from the model counts for nothing
-            self.free -= float(batch.scales[len(model.terms) - 1][0] ** 2 @ of_rows)
+            self.counts -= (batch.scales[len(model.terms) - 1][0] ** 2 * of_rows)[
+                : len(model.tests)
+            ]
+        self.free = float(self.counts.sum())
+        self.by_chance = np.empty((0, len(model.tests)))  # residuals drawn from the model itself
+        if any(term.given.size for term in model.terms):
+            normals = np.random.default_rng(0).standard_normal((_CHANCES, len(of_rows)))
+            self.by_chance = own.correlate(batch._replace(residuals=normals), threads)[:, self._row]
 
         r = batch.residuals[0, self._row] + model.scores - model.y[self._row]
         slopes = model.response.means(u[None], threads, slopes=True).mean_slope[0]
@@ -84,7 +93,7 @@ class _LinearBlock:
         values = np.maximum(values, 0.0)
         self.off = off = np.einsum("pq,pt->qt", axes / np.sqrt(values + _PRIOR_PRECISION), pulls)
         self.free -= float((values / (values + _PRIOR_PRECISION)).sum())
-        self.pull = self._times(r) - np.einsum("kt,k->t", off, np.einsum("kt,t->k", off, r))
+        self.pull = self.pulled(r)
         self._left, self.squares = (
             self._diagonal - (off**2).sum(axis=0),
             float((self.pull * r).sum()),
@@ -100,10 +109,14 @@ class _LinearBlock:
         within = self._within * (values - means[self._row])
         return np.asarray(within + self._share * solved[self._row])
 
+    def pulled(self, values: Floats) -> Floats:
+        """Q·values"""
+        moved = np.einsum("kt,k->t", self.off, np.einsum("kt,t->k", self.off, values))
+        return np.asarray(self._times(values) - moved)
+
     def set_aside(self, test: int) -> None:
-        unit, off = np.eye(1, len(self.pull), test)[0], self.off
         root = np.sqrt(self._left[test])
-        column = (self._times(unit) - np.einsum("kt,k->t", off, off[:, test])) / root
+        column, off = self.pulled(np.eye(1, len(self.pull), test)[0]) / root, self.off
         self.aside = self.aside | {test: (z := self.pull[test] / root)}
         self.off, self.free, self.squares = (
             np.vstack([off, column]),
@@ -112,11 +125,14 @@ class _LinearBlock:
         )
         self.pull, self._left = self.pull - z * column, self._left - column**2
 
+    def standardised(self, pull: Floats) -> Floats:
+        """0 for a test that is aside, or that the parameters follow."""
+        is_free = self._left > 1e-6 * self._diagonal
+        return np.where(is_free, pull / np.sqrt(np.where(is_free, self._left, 1.0)), 0.0)
+
     @property
     def z(self) -> Floats:
-        """The standardised residuals; 0 for a test that is aside, or that the parameters follow."""
-        is_free = self._left > 1e-6 * self._diagonal
-        return np.where(is_free, self.pull / np.sqrt(np.where(is_free, self._left, 1.0)), 0.0)
+        return self.standardised(self.pull)
 
     def aside_z(self) -> Floats:
         """Those of the tests that are aside, each given only the tests that are not."""
@@ -137,14 +153,19 @@ def _limit(fit: _LinearBlock, level: float) -> tuple[float, float]:
 def _without_outliers(whole: _LinearBlock, level: float) -> tuple[_LinearBlock, dict[int, float]]:
     """Rosner's (1983) generalised extreme studentised deviate: the furthest tests are set aside in
     turn, up to the last that stands out from the rest, so that none can hide another. Those that
-    the rest then explain were only led astray, and are not named."""
+    the rest then explain were only led astray, and are not named.
+
+    Setting tests aside shrinks the scale. Where errors differ in size, each next one would then
+    stand out in its turn. So the last must be far on the model's own scale too, or be parted from
+    the rest by a gap."""
     model, fit, clean = whole.model, copy.copy(whole), whole
     most = 0 if len(model.weight_columns) else min(len(model.tests) // 3, _MOST_OUTLIERS)
     while len(fit.aside) < most and fit.free + _TRUST * model.known_noise >= 1 + _FEWEST_FREE:
         if not (z := fit.z).any() or fit.free < 2:
             break
         fit.set_aside(furthest := int(np.abs(z).argmax()))
-        if abs(z[furthest]) > np.prod(_limit(fit, level)):
+        (scale, limit), size = _limit(fit, level), abs(z[furthest])
+        if size > limit * scale and (size > limit or size > _GAP * np.abs(fit.z).max()):
             clean = copy.copy(fit)
     if not clean.aside:
         return clean, {}
@@ -174,28 +195,40 @@ def _neighbours(model: ComponentModel, sites: Ints) -> Iterator[tuple[str, bool,
         yield "*", False, first, second
 
 
-def _drift(model: ComponentModel, block: int, z: Floats, level: float) -> Drift | None:
-    """The strongest correlation of neighbours' normal scores, if it is beyond chance. Fitting, and
-    whatever correlation the model has, only push it below 0."""
-    tests = np.flatnonzero((z != 0) & (model.side[: len(z)] == 0 if model.is_censored else True))
+def _correlation(z: Floats, first: Ints, second: Ints, *, ranked: bool) -> tuple[float, float]:
+    """Of these pairs, and its sd by chance. Limits have scores of very unequal sizes, which ranks
+    would hide, and fewer pairs then count."""
+    scores = special.ndtri(stats.rankdata(z) / (len(z) + 1)) if ranked else z
+    products = scores[first] * scores[second] / max(float(np.mean(scores**2)), 1e-300)
+    variance = 1.0 if ranked else max(float(np.mean(products**2)), 1.0)
+    return float(products.mean()), float(np.sqrt(variance / len(first)))
+
+
+def _drift(fit: _LinearBlock, block: int, level: float) -> Drift | None:
+    """The strongest correlation of neighbours, if it is beyond chance. Fitting, and correlations
+    above 0 in the model, only push it below 0. What a stated covariance does is simulated."""
+    model, tests = fit.model, np.flatnonzero(fit.z)
     if len(tests) <= _FEWEST_PAIRS:
         return None
+    every = [fit.z, *(fit.standardised(fit.pulled(each)) for each in fit.by_chance)]
+    z = (np.array(every) * np.sqrt(np.maximum(fit.counts, 0.0)))[:, tests]
     sites, site = np.unique(model.site_of_test[tests], return_inverse=True)
-    of_sites, order = (
-        np.bincount(site, z[tests]) / np.sqrt(np.bincount(site)),
-        np.arange(len(tests)),
-    )
+    of_sites = np.array([np.bincount(site, each) for each in z]) / np.sqrt(np.bincount(site))
     ways = [(*way, of_sites) for way in _neighbours(model, sites)] if len(sites) > 2 else []
-    ways.append(("", False, order[:-1], order[1:], z[tests]))
+    ways.append(("", False, np.arange(len(tests) - 1), np.arange(1, len(tests)), z))
     best, found = stats.norm.isf(level / len(ways)), None
     for along, is_within, first, second, values in ways:
-        scores = special.ndtri(stats.rankdata(values) / (len(values) + 1))
-        if len(first) >= _FEWEST_PAIRS and scores.any():
-            correlation = float(np.mean(scores[first] * scores[second]) / np.mean(scores**2))
-            # The rows are often in the order of an input, which is then the better name.
-            strength = correlation * np.sqrt(len(first)) * (1.0 if along or not found else 0.8)
-            if correlation > _LEAST_CORRELATION and strength > best:
-                best, found = strength, Drift(block, along, is_within, min(correlation, 0.99))
+        if len(first) < _FEWEST_PAIRS:
+            continue
+        each = [_correlation(own, first, second, ranked=not model.is_censored) for own in values]
+        (correlation, sd), by_chance = each[0], [value for value, _ in each[1:]] or [0.0]
+        correlation -= max(float(np.mean(by_chance)), 0.0)
+        # The rows are often in the order of an input, which is then the better name.
+        strength = (
+            correlation / max(sd, float(np.std(by_chance))) * (1.0 if along or not found else 0.8)
+        )
+        if correlation > _LEAST_CORRELATION and strength > best:
+            best, found = strength, Drift(block, along, is_within, min(correlation, 0.99))
     return found
 
 
@@ -236,8 +269,8 @@ def check_residuals(
         if fit and shares[j] < _LARGEST_SHARE:
             clean, found = _without_outliers(fit, level)
             outliers += [Outlier(int(model.tests[i]), j, float(size)) for i, size in found.items()]
-            drifts += filter(None, [_drift(model, j, clean.z, level)])
-            if model.known_noise:
+            drifts += filter(None, [_drift(clean, j, level)])
+            if model.known_noise and not model.data.tails_estimated:  # ν is not yet fitted
                 scatter[j] = _excess(clean.squares, clean.free, _LEAST_RATIO, level)
         if model.known_noise and model.repeats and not found:
             of_repeats = _excess(model.scatter, model.repeats, _LEAST_RATIO_OF_REPEATS, 1e-4)

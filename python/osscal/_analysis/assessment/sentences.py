@@ -19,6 +19,10 @@ from .share import LARGEST_ERROR, SurrogateShare
 from .sobol import Sensitivity
 
 WIDTH = 100
+HIDING = (
+    "Outliers pull the fit and inflate the noise, so they can hide one another under the limit. "
+    "The last column has their residuals against the other tests alone."
+)
 
 
 def bullets(lines: Iterable[str]) -> list[str]:

@@ -50,45 +50,42 @@ class ErrorSizes:
     shifts: Floats  # (p,) of that from the posterior mean, in posterior sds
 
 
-def _sizes(j: int, block: Block, rows: Floats, moments: Moments) -> Iterator[Size]:
+def _sizes(j: int, block: Block, rows: Floats, moments: Moments, threads: int) -> Iterator[Size]:
     """In the output's units or, for a logarithm, relative; in scores for a group of several."""
     unit, count = (block.basis.scale[0] if len(block.basis.scale) == 1 else 1.0), len(block.y)
-    scales = block.scales(rows, moments)
-    scales[block.noise_term] = np.sqrt(block.test_noise)[None]  # of one test, with no weight
-    for term, scale in zip(block.terms, scales, strict=False):
-        if block.is_censored and term is block.terms[-1]:
-            break
-        squares = (
-            scale[:, : None if term.name == "noise" else count] ** 2
-            if scale.size
-            else np.ones((1, 1))
-        )
-        squares = squares * (term.given.diagonal() if term.given.size else 1.0)
-        found = {"size": unit * np.sqrt(rows[:, block.columns[term]] * squares.mean(axis=1))}
-        if term in block.error_terms:
-            found |= block.stated(term, rows)
-        elif term.name == "noise" and len(block.variables.of("freedom")):
-            found["noise_tails"] = rows[:, block.freedom_column]
-        for quantity, values in found.items():
+    terms = block.terms[: len(block.terms) - block.is_censored]
+    for term, scale in zip(terms, block.scales(None, moments), strict=False):
+        variances = rows[:, [block.columns[term]]]
+        squares = scale[:, :count] ** 2 if scale.size else np.ones(1)
+        found = block.stated(term, rows) if term in block.error_terms else {}
+        if term.name == "bias":
+            variances = block.bias_variances(rows, threads)[:, block.cell]
+        elif term.name == "noise":
+            squares = block.test_noise  # of one test, where a row may be a mean
+            if block.data.tails_estimated:
+                found = {"noise_tails": rows[:, block.freedom_column]}
+        elif term.given.size:
+            squares = squares * term.given.diagonal()
+        size = unit * np.sqrt((variances * squares).mean(axis=1))
+        for quantity, values in ({"size": size} | found).items():
             yield Size(j, term.name, quantity, np.quantile(values, [0.05, 0.5, 0.95]))
 
 
 def _offsets(
     j: int, block: Block, rows: Floats, moments: Moments, resources: Resources
 ) -> Iterator[Offsets]:
-    count = int(
-        np.clip(NOMINAL_FLOPS / 4 / block.flops, _FEWEST_DRAWS, max(len(rows), _FEWEST_DRAWS))
-    )
+    count = int(np.clip(NOMINAL_FLOPS / 4 / block.flops, _FEWEST_DRAWS, len(rows)))
     draws = np.arange(count) * len(rows) // count
-    for error, term in zip(block.errors, block.error_terms, strict=True):
+    for which, error in enumerate(block.errors):
         if error.shared_by and not error.along:
             levels, mean, variance = level_values(
-                block, term, rows[draws], moments[draws], resources
+                block, which, rows[draws], moments[draws], resources
             )
-            sd = np.sqrt(variance.mean(axis=0) + mean.var(axis=0))
-            yield Offsets(
-                j, term.name, tuple(error.levels[i] for i in levels), mean.mean(axis=0), sd
+            names, sd = (
+                (error.levels[i] for i in levels),
+                np.sqrt(variance.mean(axis=0) + mean.var(axis=0)),
             )
+            yield Offsets(j, error.name, tuple(names), mean.mean(axis=0), sd)
 
 
 def _unbiased(models: Sequence[ComponentModel], u: Floats, resources: Resources) -> Floats | None:
@@ -113,7 +110,7 @@ def error_sizes(
 ) -> ErrorSizes:
     sizes, offsets, light, ratio = list[Size](), list[Offsets](), [np.empty(0, np.int64)], 0.0
     for j, (model, rows, moments) in enumerate(zip(models, joint.rows, joint.moments, strict=True)):
-        sizes += (own := list(_sizes(j, model, rows, moments)))
+        sizes += (own := list(_sizes(j, model, rows, moments, resources.threads)))
         offsets += _offsets(j, model, rows, moments, resources)
         if len(model.weight_columns):
             light.append(model.tests[rows[:, model.weight_columns].mean(axis=0) < _LIGHT])

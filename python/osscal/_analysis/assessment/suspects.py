@@ -38,11 +38,12 @@ def _limits(z: Floats, scores: Floats) -> Floats:
 
 
 def site_scores(
-    loo: pd.DataFrame, outlying: Sequence[int] = (), may_name: bool = True
+    loo: pd.DataFrame, outlying: Sequence[int] = (), judged: Sequence[str] = ()
 ) -> pd.DataFrame:
     """A row for each site, the worst first. A site with repeats is judged by its worst test.
 
-    The `outlying` rows are suspect already: they may hide one another from these scores.
+    The `outlying` rows are suspect already: they may hide one another from these scores. Outputs
+    that are `judged` already make no other row suspect.
     """
     loo = loo.assign(z=standardised(loo)).dropna(subset="z")
     if loo.empty:
@@ -58,7 +59,8 @@ def site_scores(
             "row": table.index,
             "score": scores,
             "limit": limits,
-            "suspect": ((scores > limits) & may_name) | table.index.isin(outlying),
+            "suspect": ((scores > limits) & ~table.columns[worst].isin(judged))
+            | table.index.isin(outlying),
             "output": table.columns[worst],
             "residual": z[np.arange(len(z)), worst],
         }

@@ -82,14 +82,17 @@ def loo_frame(
             (np.arange(len(known)), 0 * known) if mixture.is_by_test else (tests.site, known)
         )
         values = observed if basis else modelled(tests.y, own.group, own.logged)
-        side = 0 * observed if tests.censored is None else tests.censored[:, own.group.columns]
+        # Only a group of one output can have limits.
+        side = np.zeros(observed.shape) + (
+            0 if tests.censored is None else tests.censored[:, own.group.columns[:1]]
+        )
         if mixture.is_by_test:
             z = mixture.normal_scores(values)
             z = np.where(side * z < 0, 0.0, z)  # a limit is only missed from its other side
         else:
             centre, spread = replace(mixture, logged=()).mean_and_sd(at, known)
             z = (values - centre) / spread
-        parts.append((observed, *mixture.mean_and_sd(at, known), z, side[:, : z.shape[1]]))
+        parts.append((observed, *mixture.mean_and_sd(at, known), z, side))
     observed, mean, sd, z, side = (np.hstack(columns) for columns in zip(*parts, strict=True))
     is_normal = not (data.log_outputs or data.noise_tails) and tests.censored is None
     test, column = np.nonzero(np.isfinite(observed))

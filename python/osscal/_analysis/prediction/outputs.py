@@ -143,25 +143,29 @@ def _rotated(scores: Floats, matrix: Floats) -> Floats:
     return np.asarray(np.einsum("dgc,kc->dgk", scores, matrix))
 
 
-def _scores(given: Conditioner, options: Options, slots: Ints) -> tuple[Floats, Floats, Floats]:
-    """One component's means and variances (D, ·) at the sites `slots`, with any errors but without
-    the noise; and the variance that runs there could remove."""
+def _scores(
+    given: Conditioner, options: Options, slots: Ints, strata: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """One component's means and variances (D, ·) at the sites `slots`, without any known noise; and
+    the variance that runs there could remove."""
     at, block, is_left_out = given.at, given.block, given.where == "left out" and options.bias
-    mean, variance, own = at.mean.copy(), at.variance.copy(), at.variance.mean(axis=0)
+    mean, variance, of_runs = at.mean.copy(), at.variance.copy(), at.variance.mean(axis=0)
     if options.bias:
         wanted = np.flatnonzero(~np.isin(at.sites, block.sites[: None if is_left_out else 0]))
         mean[:, wanted], variance[:, wanted] = given.true_values(wanted)
         if given.coupled and given.where == "new":
-            own = np.maximum(variance.mean(axis=0) - given.with_runs_there(), 0.0)
-    if options.noise:
-        variance += given.errors
+            of_runs = np.maximum(variance.mean(axis=0) - given.with_runs_there(), 0.0)
+    tails = given.tails(strata)
+    if options.noise and block.errors:
+        variance += given.errors(shared=True) + tails * given.errors(shared=False)
     found = np.full((2 * len(mean) + 1, len(given.sites.keys)), np.nan)
-    found[:, at.sites] = np.vstack([mean, variance, own])
-    mean, variance, own = np.split(found[:, slots], [len(mean), -1])
+    found[:, at.sites] = np.vstack([mean, variance, of_runs])
+    mean, variance, of_runs = np.split(found[:, slots], [len(mean), -1])
     if is_left_out:
         rows = block.sites if block.is_averaged else block.tests
-        mean[:, rows], variance[:, rows] = given.left_out()
-    return mean, variance, np.nan_to_num(own[0])
+        mean[:, rows], given_others, own = given.left_out()
+        variance[:, rows] = given_others + tails * own
+    return mean, variance + options.noise * tails * given.estimated_noise, np.nan_to_num(of_runs[0])
 
 
 def predicted(places: Places, options: Options, resources: Resources) -> Iterator[NormalMixture]:
@@ -171,15 +175,12 @@ def predicted(places: Places, options: Options, resources: Resources) -> Iterato
     for group, (basis, parts) in enumerate(_groups(places, resources)):
         is_by_test = places.where == "left out" and not parts[0].block.is_averaged
         slots = tests.site if is_by_test else np.arange(len(places.sites.keys))
-        found = zip(*(_scores(given, options, slots) for given in parts), strict=True)
+        found = zip(*(_scores(given, options, slots, strata) for given in parts), strict=True)
         means, variances, own = (np.stack(each, axis=-1) for each in found)
         known = _known_noise(basis, places) * (options.noise and places.where != "left out")
         if is_by_test:
             known = np.nan_to_num(basis.noise_sd(tests) ** 2)
-        if options.noise:
-            known = known * np.atleast_3d(parts[0].tails(strata))
-            for order, given in enumerate(parts):
-                variances[..., order] += given.estimated_noise * given.tails(strata)
+        known = known * np.atleast_3d(parts[0].tails(strata))
         if options.basis:
             yield NormalMixture(
                 means, variances + basis.score_variances(known), (), own, is_by_test
@@ -211,11 +212,10 @@ def joint_draws(
             else:
                 values, variance = at.mean[draws], at.variance[draws]
             if options.noise:
-                noise, errors = (
-                    np.broadcast_to(each, at.mean.shape)[draws]
-                    for each in (given.estimated_noise, given.errors)
+                own = (given.estimated_noise + given.errors(shared=False))[draws]
+                variance += (
+                    own * given.tails(shares[:, at.sites], draws) + given.errors(shared=True)[draws]
                 )
-                variance += noise * given.tails(shares[:, at.sites], draws) + errors
             scores[:, at.sites, order] = values + np.sqrt(variance) * rng.standard_normal(
                 values.shape
             )

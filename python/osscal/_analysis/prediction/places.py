@@ -10,7 +10,7 @@ from ..._emulators.emulated import EmulatedStudy, SavedFits
 from ..._emulators.kriging import Kriging
 from ..._emulators.protocol import ComponentDraws
 from ..._model.condition import Where
-from ..._study.data import Sites
+from ..._study.data import Sites, StudyData
 from ..._support import Floats, Ints
 from ..._support.resources import Resources
 from .components import Predictive, in_order
@@ -59,11 +59,11 @@ def by_one_surrogate(
     return _with(places, coupled, [(basis.origins(runs), 0.0) for basis in bases])
 
 
-def krigings(sites: Sites, predictive: Predictive, resources: Resources) -> list[Kriging]:
+def krigings(data: StudyData, predictive: Predictive, resources: Resources) -> list[Kriging]:
     found = []
     for done, each in enumerate(predictive.draws):
         resources.report("Interpolating between sites", done, len(predictive.draws))
-        found.append(Kriging(sites.x[each.sites], each.mean, resources.threads))
+        found.append(Kriging(data.sites.x[each.sites], each.mean, resources.threads, data.inputs))
     return found
 
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from ..._emulators.protocol import Moments
 from ..._model.block import Block
+from ..._model.tails import with_new_freedom, with_new_weights
 from ..._model.variables import THETA_RANGE
 from ..._support import Floats, Ints
 from ..._support.resources import Resources
 from ..sampling.particles import metropolis_accepts
-from . import freedom
 
 LEAPS = 3  # of a Hamiltonian move; each takes a gradient
 _ACCEPTED = 0.75
@@ -91,13 +91,12 @@ class HyperparameterChains:
         self._take_psi(rng, old + steps, values, gain)
 
     def _move_tails(self, rng: np.random.Generator) -> None:
-        block, weights, column = self.block, self.block.weight_columns, self.block.freedom_column
-        self.rows = block.with_new_weights(self.rows, self.moments, rng, self.resources)
-        self.values = self.log_density(self.rows, self.moments)
+        self.rows = with_new_weights(self.block, self.rows, self.moments, rng, self.resources)
+        block, self.values = self.block, self.log_density(self.rows, self.moments)
         for together in (False, True) * 2 * len(self.variables.of("freedom")):
-            rows, values = self.rows.copy(), self.values
-            rows[:, column], rows[:, weights], gain = freedom.proposed(
-                rng, self.rows[:, column], self.rows[:, weights], together=together
+            (rows, gain), values = (
+                with_new_freedom(block, self.rows, rng, together=together),
+                self.values,
             )
             if together:
                 values = block.log_density(rows, self.moments, self.resources, strict=False)

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._emulators.protocol import Moments
+from ..._model.tails import weight_rates, weights_log_prior
 from ..._study.priors import log_prior
-from ..._support import Floats, Ints
+from ..._support import Floats, Ints, Mask
 from ..._support.resources import NOMINAL_FLOPS
 from ..multistart import Optima
 from ..posterior import Posterior
@@ -42,6 +44,38 @@ class Snapshot:
     def __getitem__(self, draws: Ints) -> "Snapshot":
         rows, moments = [own[draws] for own in self.rows], [own[draws] for own in self.moments]
         return Snapshot(self.u[draws], rows, moments)
+
+
+class _State(NamedTuple):
+    """Of one block in every chain."""
+
+    rows: Floats
+    values: Floats
+    moments: Moments
+    rates: Floats  # of its weights, which may be none
+
+    @classmethod
+    def of(cls, own: HyperparameterChains) -> "_State":
+        return cls(own.rows, own.values, own.moments, _rates(own, own.moments))
+
+    def carried(self, own: HyperparameterChains, there: Moments) -> "_State":
+        rows, rates = self.rows.copy(), _rates(own, there)
+        rows[:, own.block.weight_columns] *= self.rates / rates
+        return _State(rows, own.log_density(rows, there), there, rates)
+
+    def updated(self, moved: Mask, new: "_State") -> "_State":
+        rows, rates = (
+            np.where(moved[:, None], new.rows, self.rows),
+            np.where(moved[:, None], new.rates, self.rates),
+        )
+        values = np.where(moved, new.values, self.values)
+        return _State(rows, values, self.moments.updated(moved, new.moments), rates)
+
+
+def _rates(own: HyperparameterChains, at: Moments) -> Floats:
+    if not len(own.block.weight_columns):
+        return own.rows[:, :0]
+    return weight_rates(own.block, own.rows, at, own.resources)
 
 
 class JointChains:
@@ -80,7 +114,10 @@ class JointChains:
     @property
     def seconds(self) -> float:
         """Nominal, of a sweep."""
-        move = sum(model.flops + model.cost.variance for model in self.posterior.models)
+        move = sum(
+            m.flops * (7 if len(m.weight_columns) else 1) + m.cost.variance
+            for m in self.posterior.models
+        )
         turns = sum(own.turns * own.block.flops for own in self.chains)
         flops = self._moves * move + (3 * LEAPS + 4) * turns
         return float(CHAINS * flops / NOMINAL_FLOPS + 0.005 * len(self.chains))
@@ -89,27 +126,29 @@ class JointChains:
         rows = [own.rows.copy() for own in self.chains]
         return Snapshot(self.u, rows, [own.moments for own in self.chains])
 
-    def _particles(self, u: Floats, values: Sequence[Floats]) -> Particles:
+    def _particles(self, u: Floats, states: Sequence[_State]) -> Particles:
+        pairs = zip(self.chains, states, strict=True)
+        values = [each.values + weights_log_prior(own.block, each.rows) for own, each in pairs]
         return Particles(u, log_prior(self.posterior.prior.parameters, u), np.sum(values, axis=0))
 
     def _move_parameters(self, rng: np.random.Generator, adapt: bool) -> None:
-        trials: list[tuple[Moments, Floats]] = []
+        """Any weights of Student-t noise go along, or they would hold a chain on its peak."""
+        now, trials = [_State.of(own) for own in self.chains], list[_State]()
 
         def given_rows(points: Floats) -> Particles:
             inside = in_cube(points)
             inside[inside] = self.posterior.prior.allows(points[inside])
             points = np.where(inside[:, None], points, self.u)
-            pairs = zip(self.chains, self._moments(points), strict=True)
-            trials[:] = [(at, own.log_density(own.rows, at)) for own, at in pairs]
-            found = self._particles(points, [values for _, values in trials])
+            trials[:] = map(_State.carried, now, self.chains, self._moments(points))
+            found = self._particles(points, trials)
             return replace(found, log_prior=np.where(inside, found.log_prior, -np.inf))
 
-        now = self._particles(self.u, [own.values for own in self.chains])
-        population = Population(now, given_rows, self._mixture, self._step)
+        population = Population(self._particles(self.u, now), given_rows, self._mixture, self._step)
         for move in range(self._moves):
             moved = population.move(rng, jump=move % 2 == 0, adapt=adapt)
-            for own, (at, values) in zip(self.chains, trials, strict=True):
-                own.moments, own.values[moved] = own.moments.updated(moved, at), values[moved]
+            now[:] = (old.updated(moved, new) for old, new in zip(now, trials, strict=True))
+        for own, state in zip(self.chains, now, strict=True):
+            own.rows, own.values, own.moments, _ = state
         self.u, self._step = population.particles.points, population.step
 
     def sweep(self, rng: np.random.Generator, *, adapt: bool) -> None:
@@ -122,7 +161,7 @@ class JointChains:
 
     def replace_stragglers(self, rng: np.random.Generator) -> None:
         """Chains stranded far below the rest, on a peak of no weight, restart from others."""
-        heights = self._particles(self.u, [own.values for own in self.chains]).log_posterior
+        heights = self._particles(self.u, list(map(_State.of, self.chains))).log_posterior
         variables = self.u.shape[1] + sum(own.dimension for own in self.chains)
         stranded = heights < np.quantile(heights, 0.75) - 15 - 3 * np.sqrt(variables)
         source = np.arange(len(heights))

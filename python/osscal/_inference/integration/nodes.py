@@ -1,20 +1,26 @@
 """From joint draws to a short weighted list of hyperparameters for each component."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import optimize, special
+from scipy.sparse import csgraph
 
 from ..._model.variables import Nodes
 from ..._support import Floats, Ints
 from ..._support.resources import NOMINAL_FLOPS
 from ..multistart import Optima
 from ..posterior import Posterior
+from ..sampling.adaptation import WIDE_SHARE
+from ..sampling.em import fit_mixture
+from ..sampling.population import log_weights
 from .joint import JointChains, Snapshot, favour_the_slow
 
 _BURN_IN, _BLOCK, _MOST_BLOCKS = 30, 32, 8  # sweeps
 _KEPT, _GROUPS = 512, 8  # joint draws, each of which is set against every other; of chains
 _GOOD_ERROR = 0.03  # sds
 _SECONDS_FOR_MORE = 1.0  # nominal; only an error of twice that is worth more at any price
-_MOST_NODES = 40
+_MOST_NODES, _IMPORTANCE_DRAWS = 40, 3000
 _TOLERANCE = 0.01  # root mean square relative error of the likelihood, over the posterior
 
 
@@ -34,11 +40,11 @@ def equal_share_weights(likelihoods: Floats) -> Floats:
     return weights
 
 
-def _shares(log_likelihoods: Floats, rows: Ints, draws: Ints) -> tuple[Floats, Floats]:
-    """The weights of these rows as those draws give them, and the log of their sum at all draws."""
+def _summed(log_likelihoods: Floats, rows: Ints, draws: Ints) -> Floats:
+    """The log of these rows' sum at all draws, with the weights that those draws give them."""
     likelihoods = np.maximum(special.softmax(log_likelihoods[np.ix_(rows, draws)], axis=0), 1e-150)
-    log_weights = np.log(equal_share_weights(likelihoods))
-    return log_weights, np.logaddexp.reduce(log_weights[:, None] + log_likelihoods[rows])
+    weights = equal_share_weights(likelihoods)
+    return np.asarray(np.logaddexp.reduce(np.log(weights)[:, None] + log_likelihoods[rows]))
 
 
 def condensed(rows: Floats, log_likelihoods: Floats) -> Nodes:
@@ -68,13 +74,45 @@ def _moments_under(u: Floats, log_ratio: Floats) -> Floats:
     return np.array([mean, np.sqrt(np.einsum("n,np->p", weights, (u - mean) ** 2))])
 
 
-def _weighed(posterior: Posterior, drawn: Snapshot) -> tuple[tuple[Nodes, ...], Floats]:
+def _islands(by_node: Floats) -> tuple[Ints, Ints]:
+    """The island of each node and of each draw. Nodes are on one island if they share at least a
+    draw's worth of the posterior, directly or through others."""
+    shares = special.softmax(by_node, axis=0)
+    of_node = csgraph.connected_components(np.einsum("mn,kn->mk", shares, shares) > 0.25)[1]
+    return of_node.astype(np.int64), of_node[shares.argmax(axis=0)]
+
+
+def _balanced(
+    posterior: Posterior, islands: dict[int, tuple[Ints, Ints]], u: Floats, rng: np.random.Generator
+) -> tuple[Nodes, ...]:
+    """The draws cannot show the evidences of nodes that share none of them. So each island is
+    scaled until it holds its share of the draws, as an importance sample measures it."""
+    nodes, resources = list(posterior.nodes), posterior.resources
+    mixture = fit_mixture(u, np.ones(len(u)), iterations=8).with_wide_copies(WIDE_SHARE)
+    points = mixture.draw(rng, _IMPORTANCE_DRAWS)
+    for j, (of_node, of_draw) in islands.items():
+        found = replace(posterior, nodes=nodes).density()(points)
+        found, model = found[found.log_posterior > -np.inf], posterior.models[j]
+        by_node = model.by_node(nodes[j], model.moments(found.points, resources), resources)
+        masses = special.softmax(by_node, axis=0) * special.softmax(log_weights(found, mixture))
+        held, due = (
+            np.bincount(of_node, masses.sum(axis=1)),
+            np.bincount(of_draw, minlength=of_node.max() + 1),
+        )
+        change = np.log(np.maximum(due, 0.5) / len(u) / np.maximum(held, 1e-300))
+        nodes[j] = Nodes(nodes[j].hyperparameters, nodes[j].log_weights + change[of_node])
+    return tuple(nodes)
+
+
+def _weighed(
+    posterior: Posterior, drawn: Snapshot, rng: np.random.Generator
+) -> tuple[tuple[Nodes, ...], Floats]:
     """The nodes, and the error (p,) that they leave in a mean or an sd, in sds.
 
     Each group of chains gives a likelihood of its own, and the draws are reweighted to it. The
     scatter of the results is the error of having few draws; that of condensing them is added.
     """
-    u, found = drawn.u, list(posterior.nodes)
+    u, found, islands = drawn.u, list(posterior.nodes), {}
     every = np.arange(len(u))
     groups = [every[every % _GROUPS == group] for group in range(_GROUPS)]
     ratios = np.zeros((_GROUPS + 1, len(u)))
@@ -84,9 +122,19 @@ def _weighed(posterior: Posterior, drawn: Snapshot) -> tuple[tuple[Nodes, ...], 
             rows, moments = drawn.rows[j], drawn.moments[j]
             values = model.by_node(Nodes(rows, np.zeros(len(rows))), moments, posterior.resources)
             found[j] = condensed(rows, values)
-            sums = [_shares(values, own, own)[1] for own in groups]
-            sums.append(model.over_nodes(found[j], moments, posterior.resources))
-            ratios += np.array(sums) - _shares(values, every, every)[1]
+            by_node = model.by_node(found[j], moments, posterior.resources)
+            sums = [*(_summed(values, own, own) for own in groups), np.logaddexp.reduce(by_node)]
+            ratios += np.array(sums) - _summed(values, every, every)
+            if (own_islands := _islands(by_node))[0].any():
+                islands[j] = own_islands
+    if islands:
+        found = list(_balanced(replace(posterior, nodes=found), islands, u, rng))
+        place = np.unique([each for _, each in islands.values()], axis=1, return_inverse=True)[
+            1
+        ].ravel()
+        for there in np.arange(place.max() + 1)[:, None] == place:
+            due = np.array([there[own].sum() + 1e-9 for own in [*groups, every]])
+            ratios[:, there] = special.log_softmax(ratios[:, there], axis=1) + np.log(due)[:, None]
     whole, *parts, last = (_moments_under(u, each) for each in [0 * ratios[0], *ratios])
     variance = np.var(parts, axis=0, ddof=1) / _GROUPS + (last - whole) ** 2
     return tuple(found), np.sqrt(variance.max(axis=0)) / np.maximum(whole[1], 1e-300)
@@ -118,7 +166,7 @@ def integration_nodes(
             population.sweep(rng, adapt=False)
             if sweeps % between == 0:
                 drawn.append(population.snapshot())
-        nodes, error = _weighed(posterior, joint := Snapshot.joined(drawn))
+        nodes, error = _weighed(population.posterior, joint := Snapshot.joined(drawn), rng)
         is_cheap = length * population.seconds + kept**2 * pair_seconds < _SECONDS_FOR_MORE
         if length >= _BLOCK * (_MOST_BLOCKS if is_cheap else 2) or error.max() < _GOOD_ERROR * (
             2 - is_cheap

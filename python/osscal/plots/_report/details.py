@@ -10,9 +10,9 @@ from ... import plots
 from ..._analysis.assessment.assessment import Assessment
 from ..._analysis.checks import check_summary
 from ..._emulators.kinds import kind_of
-from ..._record.summary import formatted_summary, integration_sentence
+from ..._record.summary import formatted_summary, integration_sentence, term_text
 from ..._record.views import ResultView
-from ..._study.data import ErrorTerm, StudyData
+from ..._study.data import StudyData
 from ..._study.priors import Parameter
 from ..._support import counted, listed
 from ..._version import VERSION
@@ -34,6 +34,9 @@ def bias(result: ResultView) -> Iterator[str]:
         "crosses, the correction works."
         if result._sampled.data.has_bias
         else "This study assumes no bias, so a trend speaks against it."
+    )
+    meaning += (
+        " The crosses hold the tests' shared errors too." * result._sampled.data.shares_errors
     )
     yield markup.figure(
         plots.discrepancy(result),
@@ -116,16 +119,6 @@ def _bias_words(data: StudyData) -> list[str]:
     )
 
 
-def _term_text(term: ErrorTerm) -> str:
-    size = "of an estimated sd" if term.sd is None else "of a stated sd"
-    if term.from_runs or term.covariance is not None:
-        size = "as one run scatters" if term.from_runs else "of a stated covariance"
-    ways = {"times": term.scale, "shared by": term.shared_by, "drifting along": term.along}
-    return ", ".join(
-        [f"{term.name}: {size}", *(f"{how} {name}" for how, name in ways.items() if name)]
-    )
-
-
 def _tails_text(data: StudyData) -> str:
     freedom = "estimated" if data.tails_estimated else f"{data.noise_tails or 0:g}"
     return f"Student-t, with {freedom} degrees of freedom" * bool(data.noise_tails)
@@ -152,7 +145,7 @@ def settings(result: ResultView) -> Iterator[str]:
         "Modelled as logarithms": listed(data.log_outputs, 30),
         "Inputs taken as logarithms": listed((each.name for each in data.inputs if each.log), 30),
         "Bias": "; ".join(_bias_words(data)),
-        "Errors": "; ".join(map(_term_text, data.errors)),
+        "Errors": "; ".join(map(term_text, data.errors)),
         "Noise": _tails_text(data),
         "Limits in place of measurements": "" if limits is None else str(np.count_nonzero(limits)),
         "Simulator": "random; the tests are set against its mean" * data.stochastic,

@@ -42,7 +42,7 @@ def _errors(result: ResultView) -> pd.DataFrame:
     )
     columns = {"output": own.index, "measurements": own["tests"]}
     columns["typical error (RMSE)"] = own["rmse"].map("{:.4g}".format)
-    if data.has_bias:
+    if data.has_bias or data.shares_errors:
         columns["of the simulator alone"] = alone["rmse"].reindex(own.index).map("{:.4g}".format)
     columns["within the 95% interval"] = own["coverage"].map("{:.0%}".format)
     return pd.DataFrame(columns)
@@ -54,7 +54,9 @@ def fit(result: ResultView) -> Iterator[str]:
     yield markup.paragraph(
         "Each site's tests are hidden in turn, and predicted by the calibrated simulator"
         + " plus its bias, which is how far the other sites show it to be off" * has_bias
+        + ", and with the offsets and drift that they reveal" * data.shares_errors
         + ". The parameters are those from all the tests."
+        + " Limits are left out." * (data.tests.censored is not None)
     )
     if curve_groups(data):
         caption = "About 95% of the tests should lie in the band."

@@ -1,0 +1,85 @@
+"""Student-t noise: Markov moves of its weights λ, and of its degrees of freedom ν.
+
+A test's weight divides the variance of all the errors that it has on its own. ν has Juárez and
+Steel's (2010) Gamma(2, 0.1) prior.
+"""
+
+import numpy as np
+from scipy import special
+
+from .._emulators.protocol import Moments
+from .._support import Floats
+from .._support.resources import Resources
+from .block import Block
+
+_FREEDOM = (1.0, 200.0)  # from Cauchy's tails to as good as normal ones
+_STEP = 0.5  # in log ν
+
+
+def weights_log_prior(block: Block, rows: Floats) -> Floats:
+    """(B,): the density of the logarithms of the weights, given ν; 0 if there are none."""
+    if not (count := len(block.weight_columns)):
+        return np.zeros(len(rows))
+    half, weights = rows[:, block.freedom_column] / 2, rows[:, block.weight_columns]
+    value = half * (np.log(weights) - weights).sum(axis=1)
+    return np.asarray(value + count * (half * np.log(half) - special.gammaln(half)))
+
+
+def with_new_weights(
+    block: Block, rows: Floats, moments: Moments, rng: np.random.Generator, resources: Resources
+) -> Floats:
+    """A row for each point, after a step of each weight in turn."""
+    threads, columns = resources.threads_for(10 * len(rows) * block.flops), block.weight_columns
+    own, batch = block.normal(rows, moments, threads)
+    noise = block.anchored(block.own_variances(rows, moments))
+    stand_ins = batch.scales[len(block.terms) - 1] ** 2 if block.is_censored else 0 * noise
+    given = (
+        block.anchored(rows[:, columns]),
+        noise,
+        block.anchored(block.y - moments.mean[:, block.cell]),
+    )
+    seeds, rows = rng.integers(2**63, size=len(rows)).tolist(), rows.copy()
+    found = own.redraw_weights(
+        batch, rows[:, block.freedom_column], *given, stand_ins, seeds, threads
+    )
+    rows[:, columns] = found[:, : len(columns)]
+    return rows
+
+
+def weight_rates(block: Block, rows: Floats, moments: Moments, resources: Resources) -> Floats:
+    """(B, n): ν + e², where e is about a test's own error in its sds. It does not depend on the
+    rows' weights, and λ times it is about χ² wherever the parameters are.
+
+    So weights that keep that product can follow the parameters to another peak, where other tests
+    are the far ones. The errors come from two turns of iteratively reweighted least squares.
+    """
+    threads, rows = resources.threads_for(3 * len(rows) * block.flops), rows.copy()
+    freedom, variances = rows[:, [block.freedom_column]], block.own_variances(rows, moments)
+    rates = freedom + np.ones(len(block.y))
+    for _ in range(2):
+        rows[:, block.weight_columns] = weights = (freedom + 1) / rates
+        pulls = np.nan_to_num(block.gradient(rows, moments, threads).residuals)
+        rates = freedom + np.minimum(variances * (pulls / weights) ** 2, 1e20)
+    return np.asarray(rates)
+
+
+def with_new_freedom(
+    block: Block, rows: Floats, rng: np.random.Generator, *, together: bool
+) -> tuple[Floats, Floats]:
+    """Proposed rows, and the log of the ratio of their prior, with the Jacobian.
+
+    Many weights pin ν far more tightly than the tests do. So it is also moved `together` with them,
+    keeping each log λ as many sds from its mean: the interweaving of Yu and Meng (2011).
+    """
+    columns, old, trial = block.weight_columns, rows[:, block.freedom_column], rows.copy()
+    step = _STEP if together else min(_STEP, 3 / np.sqrt(len(columns)))
+    asked = old * np.exp(step * rng.standard_normal(len(rows)))
+    trial[:, block.freedom_column] = new = np.clip(asked, *_FREEDOM)
+    gain = np.where(new == asked, 2 * np.log(new / old) - 0.1 * (new - old), -np.inf)
+    if together:
+        halves = np.array([old, new])[..., None] / 2
+        mean, sd = special.digamma(halves) - np.log(halves), special.polygamma(1, halves) ** 0.5
+        logs = mean[1] + (np.log(rows[:, columns]) - mean[0]) * sd[1] / sd[0]
+        trial[:, columns] = np.exp(np.clip(logs, -200, 200))
+        gain += len(columns) * np.log(sd[1] / sd[0])[:, 0]
+    return trial, gain + weights_log_prior(block, trial) - weights_log_prior(block, rows)
