@@ -157,7 +157,7 @@ def _without_outliers(whole: _LinearBlock, level: float) -> tuple[_LinearBlock, 
 
     Setting tests aside shrinks the scale. Where errors differ in size, each next one would then
     stand out in its turn. So the last must be far on the model's own scale too, or be parted from
-    the rest by a gap."""
+    the rest by a gap, on a scale that allows for as much trimming of normal errors."""
     model, fit, clean = whole.model, copy.copy(whole), whole
     most = 0 if len(model.weight_columns) else min(len(model.tests) // 3, _MOST_OUTLIERS)
     while len(fit.aside) < most and fit.free + _TRUST * model.known_noise >= 1 + _FEWEST_FREE:
@@ -165,7 +165,11 @@ def _without_outliers(whole: _LinearBlock, level: float) -> tuple[_LinearBlock, 
             break
         fit.set_aside(furthest := int(np.abs(z).argmax()))
         (scale, limit), size = _limit(fit, level), abs(z[furthest])
-        if size > limit * scale and (size > limit or size > _GAP * np.abs(fit.z).max()):
+        cut = stats.norm.isf(len(fit.aside) / len(z) / 2)
+        is_parted = size > max(
+            _GAP * np.abs(fit.z).max(), limit * scale / stats.truncnorm.std(-cut, cut)
+        )
+        if is_parted or size > limit * max(scale, 1.0):
             clean = copy.copy(fit)
     if not clean.aside:
         return clean, {}
