@@ -9,7 +9,7 @@ import pytest
 
 import osscal
 import synthetic
-from osscal._analysis.assessment.residuals import _LinearBlock
+from osscal._analysis.assessment.linear import LinearBlock
 from osscal._model.influence import bias_freedom
 
 
@@ -138,16 +138,12 @@ def test_residuals_given_the_others_are_those_of_dense_algebra(changes):
     """The parameters' prior adds J·Jᵀ/12 to C. Repeats are averaged only in the first case."""
     study = synthetic.study(*synthetic.tables(9, 8, [3, 2] + [1] * 7), outputs=["y1"], **changes)
     result = osscal.calibrate(study, draws=8, starts=2, hyperparameters="fixed")
-    model, u, resources = (
-        result._cache.models[0],
-        result._sampled.optima.points[:1],
-        result._resources,
-    )
-    row, at, site = (
-        result._sampled.optima.hyperparameters[0, 0],
-        model.moments(u, resources),
-        model.site_of_test,
-    )
+    model = result._cache.models[0]
+    u = result._sampled.optima.points[:1]
+    resources = result._resources
+    row = result._sampled.optima.hyperparameters[0, 0]
+    at = model.moments(u, resources)
+    site = model.site_of_test
     bias = np.exp(-((model.x[:, None] - model.x) ** 2 / row[:2]).sum(axis=2))
     drift = 0
     if changes:
@@ -161,7 +157,7 @@ def test_residuals_given_the_others_are_those_of_dense_algebra(changes):
         assert bias_freedom(model, row, at, resources) == pytest.approx(expected, rel=1e-5)
     slopes = model.response.means(u, 1, slopes=True).mean_slope[0, site]
     c, r = c + slopes @ slopes.T / 12, model.scores - at.mean[0, site]
-    fit, kept = _LinearBlock(model, u[0], row, at, resources), np.delete(np.arange(12), [1, 7])
+    fit, kept = LinearBlock(model, u[0], row, at, resources), np.delete(np.arange(12), [1, 7])
     fit.set_aside(7)
     fit.set_aside(1)
     q = np.linalg.inv(c[np.ix_(kept, kept)])

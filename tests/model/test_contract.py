@@ -290,11 +290,9 @@ def test_limits_have_the_probability_of_the_dense_normal(name):
     case = Case(
         CASES[name], FIELD.assign(y=[s + repr(y) for s, y in zip(signs, FIELD.y, strict=True)])
     )
-    found, seen, hidden = (
-        case.block.log_density(case.rows, case.moments, RESOURCES),
-        side == 0,
-        side != 0,
-    )
+    found = case.block.log_density(case.rows, case.moments, RESOURCES)
+    seen = side == 0
+    hidden = side != 0
     r, _, whole = case.normal(0)
     gain = np.linalg.solve(whole[np.ix_(seen, seen)], whole[np.ix_(seen, hidden)]).T
     left = whole[np.ix_(hidden, hidden)] - gain @ whole[np.ix_(seen, hidden)]

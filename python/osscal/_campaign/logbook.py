@@ -10,6 +10,7 @@ from hashlib import blake2b
 from pathlib import Path
 from typing import Protocol, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from .._study import Study
@@ -185,6 +186,10 @@ def _digest(data: StudyData) -> str:
         "sites": data.sites.keys,
         "tests": None,
     }
-    arrays = data.sites.inputs, data.tests.site, data.tests.y, data.tests.noise_sd
+    parts = [data.tests, *data.tests.columns, *data.errors]
+    arrays = [data.sites.inputs, *(value for each in parts for value in vars(each).values())]
+    arrays = [
+        each for each in arrays if isinstance(each, np.ndarray) and each is not data.tests.row
+    ]
     content = repr(settings).encode() + b"".join(each.tobytes() for each in arrays)
     return blake2b(content, digest_size=8).hexdigest()

@@ -61,10 +61,8 @@ def run(arguments: argparse.Namespace) -> None:
     tables = [read_header(file, "given").name for file in (field[0], *runs[:1])]
     if len(set(tables)) < len(tables):
         raise InputError("the tests and the runs are one table; see --sheet and --runs-sheet")
-    text, name = (
-        study_text(roles, field, runs, writable_folder(out.parent)),
-        command_line([str(out)]),
-    )
+    text = study_text(roles, field, runs, writable_folder(out.parent))
+    name = command_line([str(out)])
     said = _guesses(roles, tables)
     step = f"Fill in its [parameters] and [simulator], and then:\n  osscal run {name} --out results"
     step = f"Next:\n  osscal calibrate {name} --out results" if runs else step

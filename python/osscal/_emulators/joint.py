@@ -113,10 +113,8 @@ class JointEmulator:
     def __init__(self, fits: JointFits, sites: Sites, basis: Basis, inputs: Floats) -> None:
         """At these `inputs` (S, ·), in the user's units, from the runs of `sites`."""
         good, p = basis.complete(sites.y), sites.u.shape[1]
-        z, y = (
-            coordinates(sites, fits.inputs)[good],
-            basis.scores(sites.y[good], fits.component.order),
-        )
+        z = coordinates(sites, fits.inputs)[good]
+        y = basis.scores(sites.y[good], fits.component.order)
         self._fits, self._x = fits, code_inputs(fits.inputs, inputs)
         lengths = np.sqrt(fits.hyperparameters[p:-1])
         patches, self._patch = _patches(z[:, p:] / lengths, self._x / lengths, fits.patch_runs)

@@ -49,10 +49,8 @@ class Kriging:
                 [core.fit([(_unlogged(x, s), pattern)], cold, threads, None, k) for s, k in choices]
             )
             best = int(fits[:, schedule.LOG_LIKELIHOOD].argmax())
-            (self._spans, self._kernel), self._row = (
-                choices[best],
-                fits[best, : schedule.LOG_LIKELIHOOD],
-            )
+            self._spans, self._kernel = choices[best]
+            self._row = fits[best, : schedule.LOG_LIKELIHOOD]
         self._x = _unlogged(x, self._spans)
         self._factor = linalg.cholesky(self._prior(self._x, self._x), lower=True)
         self._ones, white = self._whitened(np.ones(count)), self._whitened(values.T)

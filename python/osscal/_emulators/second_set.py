@@ -32,11 +32,9 @@ def _jointly(
     """The same row for every site, from evenly spaced runs of the second set."""
     assert isinstance(fits, JointFits) and isinstance(again, JointFits)
     assert second.run_inputs is not None
-    basis, old, new = (
-        emulated.bases[fits.component.group],
-        fits.hyperparameters,
-        again.hyperparameters,
-    )
+    basis = emulated.bases[fits.component.group]
+    old = fits.hyperparameters
+    new = again.hyperparameters
     rows = np.flatnonzero(basis.complete(second.y))
     rows = rows[:: -(-len(rows) // _MOST_TESTING)]
     y = basis.scores(second.y[rows], fits.component.order)

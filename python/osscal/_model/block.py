@@ -82,10 +82,8 @@ class Block(Observations):
         self._own_terms = list(map(self.terms.index, own))  # the noise, and then its like
         self.freedom_column = len(variables)
         if data.noise_tails:
-            variables.append(
-                Variable("freedom" if data.tails_estimated else "given", data.noise_tails)
-            )
-            variables += [Variable("weight")] * len(self.y)
+            freedom = Variable("freedom" if data.tails_estimated else "given", data.noise_tails)
+            variables += [freedom, *[Variable("weight")] * len(self.y)]
         self.variables = Variables(variables, self.spread)
         self.weight_columns = self.variables.of("weight")
         self.varies = any(term.varies for term in self.terms)
@@ -96,15 +94,13 @@ class Block(Observations):
 
     def _count_costs(self) -> None:
         sizes = np.array(self.algebra(self.has_dense_errors).part_sizes(), dtype=float)
-        self.largest: int = (
-            int(sizes.max(initial=1)) - self.anchors
-        )  # rows that are factored together
+        # The most rows that are factored together
+        self.largest: int = int(sizes.max(initial=1)) - self.anchors
         hidden = int(np.count_nonzero(self.side))
         limits = hidden * (_CENSORED_FLOPS + 30.0 * min(hidden, self.largest) ** 2)
         factors = float((sizes**3 / 3 + _PART_FLOPS).sum()) or 30.0 * len(self.y)
-        factors += (
-            _ENTRY_FLOPS * float((sizes**2).sum()) * sum(t.x is not None for t in self.error_terms)
-        )
+        correlated = sum(term.x is not None for term in self.error_terms)
+        factors += _ENTRY_FLOPS * float((sizes**2).sum()) * correlated
         # Of a point: with a factor of its own, and with one that its batch shares
         self.flops: float = factors + self.anchors**3 / 3 + limits
         solves = float((sizes**2).sum()) + 60 * len(self.y) + limits

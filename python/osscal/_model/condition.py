@@ -127,11 +127,9 @@ class Conditioner:
 
     def with_runs_there(self) -> Floats:
         """(S,): about the variance at new sites, were there no emulator's error there."""
-        count, wanted, total = (
-            len(self.block.sites),
-            np.arange(len(self.at.sites)),
-            len(self.at.mean),
-        )
+        count = len(self.block.sites)
+        wanted = np.arange(len(self.at.sites))
+        total = len(self.at.mean)
         some = np.unique(np.arange(_FEW_DRAWS) * total // _FEW_DRAWS)
         variance = np.empty((len(some), len(wanted)))
         for own, part, found, cells in self._spans(wanted, some):
@@ -148,10 +146,8 @@ class Conditioner:
         mean, variance, errors = np.empty((3, len(draws), len(block.y)))
         for own, _, found, _ in self._spans(draws[:0], draws):
             rows = self._rows(draws[own])
-            solved, noise = (
-                block.solve(rows, found, self.resources),
-                block.own_variances(rows, found),
-            )
+            solved = block.solve(rows, found, self.resources)
+            noise = block.own_variances(rows, found)
             errors[own] = block.own_variances(rows, found, noise=False)
             noise = noise / rows[:, block.weight_columns] if len(block.weight_columns) else noise
             least = 0.0 if self.coupled else found.variance[:, block.cell]
@@ -218,10 +214,8 @@ class Conditioner:
                 errors = np.hstack([errors, _errors(found.variance[:, count:], rng)])
             threads = self._threads(draws[own])
             rows, _, _, scales = block.normal(self._rows(draws[own]), found, threads)[1]
-            values[own], seen = (
-                (found.mean + errors)[:, cells],
-                block.anchored(errors[:, block.cell]),
-            )
+            values[own] = (found.mean + errors)[:, cells]
+            seen = block.anchored(errors[:, block.cell])
             if block.has_bias:
                 values[own] += bias[own, count:] * self._scale(block.terms[0], wanted, draws[own])
                 at_rows = bias[own][:, np.append(block.cell, np.arange(block.anchors))]

@@ -49,11 +49,9 @@ class Observations:
         self.is_averaged = not (self.errors or data.noise_tails or side.any())
         rows = first if self.is_averaged else np.arange(len(self.tests))
         # For each row: a test of it, its site's position, its value, its w, and its censoring
-        self.test_of_row, self.cell, self.side = (
-            self.tests[rows],
-            self.site_of_test[rows],
-            side[rows],
-        )
+        self.test_of_row = self.tests[rows]
+        self.cell = self.site_of_test[rows]
+        self.side = side[rows]
         self.y, self.noise = (
             (self.mean, of_mean) if self.is_averaged else (self.scores, self.test_noise)
         )

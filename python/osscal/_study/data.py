@@ -135,9 +135,7 @@ class ErrorTerm:
 
     name: str
     outputs: tuple[str, ...]
-    sd: Floats | None = (
-        None  # (R,); else it is estimated, unless the covariance or the runs give it
-    )
+    sd: Floats | None = None  # (R,); else estimated, unless the covariance or the runs give it
     scale: str = ""  # an expression of the tests' columns and MODEL
     shared_by: str = ""
     levels: tuple[str, ...] = ()  # that column's distinct values

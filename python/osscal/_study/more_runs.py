@@ -33,11 +33,9 @@ def gathered(data: StudyData, table: Table) -> tuple[Sites, list[Notice]]:
 
 def merged(old: Sites, new: Sites) -> Sites:
     """A run that both have, as when a study names the campaign's file, counts once."""
-    rows, p, k = (
-        np.vstack([_rows(old), _rows(new)[~_among(new, old)]]),
-        old.u.shape[1],
-        old.y.shape[1],
-    )
+    rows = np.vstack([_rows(old), _rows(new)[~_among(new, old)]])
+    p = old.u.shape[1]
+    k = old.y.shape[1]
     by_site = [rows[rows[:, 0] == i, 1:] for i in range(len(old.keys) + 1)]
     rows = np.vstack([own[order_within_site(own[:, :-k], own[:, -k:])[0]] for own in by_site])
     offsets = np.cumsum([0, *map(len, by_site[:-1])])

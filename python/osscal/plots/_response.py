@@ -82,10 +82,8 @@ def response(
     refuse_unknown(at or {}, held, "other input under at")
     held |= at or {}
     # Just off the tested values, at which the band would pinch to a point
-    x, inward = (
-        np.linspace(along.low, along.high, _POINTS),
-        np.sign(_POINTS / 2 - np.arange(_POINTS)),
-    )
+    x = np.linspace(along.low, along.high, _POINTS)
+    inward = np.sign(_POINTS / 2 - np.arange(_POINTS))
     x += 1e-7 * spans[column] * inward
     if along.log:
         x = np.geomspace(along.low, along.high, _POINTS) * (1 + 1e-7 * inward)

@@ -18,7 +18,7 @@ from . import errors
 from . import sentences as words
 from .conflict import LEVEL
 from .findings import Findings
-from .residuals import Outlier
+from .outliers import Outlier
 from .suspects import site_scores
 
 _SITES_SHOWN = (5, 20)  # of suspects: at least, and at most

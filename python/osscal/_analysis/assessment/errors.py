@@ -9,8 +9,9 @@ import pandas as pd
 from ..._study.data import StudyData, site_labels
 from ..._study.priors import to_units
 from ..._support import Floats, Notice, counted, listed
+from .drift import Drift
 from .findings import Findings
-from .residuals import Drift, Outlier
+from .outliers import Outlier
 
 TERM_COLUMNS = ["component", "term", "quantity", "q05", "median", "q95"]
 OFFSET_COLUMNS = ["component", "term", "level", "mean", "sd"]

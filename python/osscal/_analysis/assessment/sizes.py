@@ -81,19 +81,15 @@ def _offsets(
             levels, mean, variance = level_values(
                 block, which, rows[draws], moments[draws], resources
             )
-            names, sd = (
-                (error.levels[i] for i in levels),
-                np.sqrt(variance.mean(axis=0) + mean.var(axis=0)),
-            )
+            names = (error.levels[i] for i in levels)
+            sd = np.sqrt(variance.mean(axis=0) + mean.var(axis=0))
             yield Offsets(j, error.name, tuple(names), mean.mean(axis=0), sd)
 
 
 def _unbiased(models: Sequence[ComponentModel], u: Floats, resources: Resources) -> Floats | None:
     data = replace(models[0].data, discrepancy="none")
-    objective, rng = (
-        JointObjective(data.prior, [m.under(data) for m in models]),
-        np.random.default_rng(0),
-    )
+    objective = JointObjective(data.prior, [m.under(data) for m in models])
+    rng = np.random.default_rng(0)
     threads = resources.threads_for(sum(m.cost.mean + m.flops for m in objective.models))
     with suppress(NumericalError):
         start = objective.join(u, [each.random(rng) for each in objective.blocks])

@@ -94,10 +94,8 @@ class HyperparameterChains:
         self.rows = with_new_weights(self.block, self.rows, self.moments, rng, self.resources)
         block, self.values = self.block, self.log_density(self.rows, self.moments)
         for together in (False, True) * 2 * len(self.variables.of("freedom")):
-            (rows, gain), values = (
-                with_new_freedom(block, self.rows, rng, together=together),
-                self.values,
-            )
+            rows, gain = with_new_freedom(block, self.rows, rng, together=together)
+            values = self.values
             if together:
                 values = block.log_density(rows, self.moments, self.resources, strict=False)
             self._take(rng, rows, values, gain + values - self.values)

@@ -64,10 +64,8 @@ class _State(NamedTuple):
         return _State(rows, own.log_density(rows, there), there, rates)
 
     def updated(self, moved: Mask, new: "_State") -> "_State":
-        rows, rates = (
-            np.where(moved[:, None], new.rows, self.rows),
-            np.where(moved[:, None], new.rates, self.rates),
-        )
+        rows = np.where(moved[:, None], new.rows, self.rows)
+        rates = np.where(moved[:, None], new.rates, self.rates)
         values = np.where(moved, new.values, self.values)
         return _State(rows, values, self.moments.updated(moved, new.moments), rates)
 

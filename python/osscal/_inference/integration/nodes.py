@@ -95,10 +95,8 @@ def _balanced(
         found, model = found[found.log_posterior > -np.inf], posterior.models[j]
         by_node = model.by_node(nodes[j], model.moments(found.points, resources), resources)
         masses = special.softmax(by_node, axis=0) * special.softmax(log_weights(found, mixture))
-        held, due = (
-            np.bincount(of_node, masses.sum(axis=1)),
-            np.bincount(of_draw, minlength=of_node.max() + 1),
-        )
+        held = np.bincount(of_node, masses.sum(axis=1))
+        due = np.bincount(of_draw, minlength=of_node.max() + 1)
         change = np.log(np.maximum(due, 0.5) / len(u) / np.maximum(held, 1e-300))
         nodes[j] = Nodes(nodes[j].hyperparameters, nodes[j].log_weights + change[of_node])
     return tuple(nodes)
