@@ -6,6 +6,7 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import qmc
 
 import osscal
 import synthetic
@@ -104,10 +105,24 @@ def test_neither_limits_nor_a_stated_negative_correlation_pass_for_a_drift(seed)
     assert said(calibrated(field, noise={"y": 0}, errors=errors)) == {}
 
 
-def test_errors_of_unequal_sizes_are_not_peeled_off_one_by_one():
-    errors = np.geomspace(0.1, 30, 60) * noise(60, 9)
-    result = calibrated({"x": X, "y": X + np.random.default_rng(9).permutation(errors)})
-    assert len(result._sampled.findings.residuals.outliers) <= 2
+def test_subjects_that_merely_differ_are_not_peeled_off_one_test_after_another(shared):
+    field = pd.read_csv(shared / "theophylline" / "field.csv").query("subject <= 6")
+    ranges = {"ke": [-3.2, -1.8], "ka": [-0.5, 1.5], "cl": [-4, -2.5]}  # of their logarithms
+    design = qmc.scale(qmc.LatinHypercube(3, seed=1).random(50), *np.transpose([*ranges.values()]))
+    runs = (
+        field[["dose", "time"]]
+        .drop_duplicates()
+        .merge(pd.DataFrame(design, columns=[*ranges]), "cross")
+    )
+    ke, ka, cl = np.exp(runs[[*ranges]].to_numpy().T)
+    runs["conc"] = (
+        runs.dose * ke * ka * (np.exp(-ke * runs.time) - np.exp(-ka * runs.time)) / (cl * (ka - ke))
+    )
+    names = {"inputs": ["dose", "time"], "outputs": ["conc"], "parameters": ranges}
+    errors = {"gain": {"scale": "model", "shared_by": "subject"}}
+    study = osscal.Study(field=field, runs=runs, discrepancy="none", errors=errors, **names)
+    result = osscal.calibrate(study, draws=200, starts=4, hyperparameters="fixed")
+    assert "suspect_tests" not in said(result)
 
 
 def test_one_bad_repeat_is_named_and_not_its_site_s_other_tests():

@@ -128,16 +128,16 @@ def test_student_t_noise_beside_a_shared_offset_matches_quadrature():
         osscal.calibrate(study, hyperparameters="fixed")
 
 
-@pytest.mark.parametrize(("first", "second"), [(8, 7), (7, 7), (12, 8)])
+@pytest.mark.parametrize(("first", "second"), [(8, 7), (9, 9), (10, 10), (12, 8)])
 def test_peaks_on_which_other_tests_are_the_outliers_get_their_weights(first, second):
     rng, count = np.random.default_rng(first), first + second
     x = np.resize([1.0, 1.01, 1.02], count)
-    y = x * np.where(np.arange(count) < first, 1.0, 2.2) + 0.1 * rng.standard_t(4, count)
+    y = x * np.where(np.arange(count) < first, 1.0, 3.0) + 0.1 * rng.standard_t(4, count)
     result = osscal.calibrate(line({"x": x, "y": y}, noise={"y": 0.1}, noise_tails=4))
     weights = special.softmax(stats.t(4, scale=0.1).logpdf(y - GRID[:, None] * x).sum(axis=1))
-    share = weights[GRID > 1.6].sum()
+    share = weights[GRID > 2].sum()
     assert (
-        abs((result.draws.a > 1.6).mean() - share) < 4.5 * np.sqrt(share * (1 - share) / 300) + 1e-3
+        abs((result.draws.a > 2).mean() - share) < 4.5 * np.sqrt(share * (1 - share) / 300) + 1e-3
     )
 
 
