@@ -133,6 +133,9 @@ LABELLED = pd.DataFrame(COVARIANCE, FIELD.id.tolist(), FIELD.id.tolist())
 WRITERS = {
     "bare.txt": lambda path: np.savetxt(path, COVARIANCE, header="a comment"),
     "header.csv": lambda path: pd.DataFrame(COVARIANCE).to_csv(path, index=False),
+    "spaced.csv": lambda path: path.write_text(
+        "sep=,\n" + LABELLED.to_csv().replace("\n", "\n,,,,\n")
+    ),
     "labelled.csv": LABELLED.to_csv,
     "r.txt": lambda path: LABELLED.to_csv(path, sep=" ", index_label=False),
     "commas.csv": lambda path: LABELLED.to_csv(path, sep=";", decimal=",", encoding="utf-16"),

@@ -1,6 +1,7 @@
 """A known covariance of the tests: a square table or an array, in the order of their rows."""
 
 import os
+import re
 import zipfile
 from collections.abc import Mapping
 
@@ -24,7 +25,9 @@ def _read(file: File) -> object:
         with file.path.open("rb") as opened:
             magic = opened.read(4)
         if magic == b"PK\x03\x04":
-            return pd.read_excel(file.path, file.sheet or 0, header=None).to_numpy()
+            return (
+                pd.read_excel(file.path, file.sheet or 0, header=None).dropna(how="all").to_numpy()
+            )
         if magic == b"PAR1":
             return pd.read_parquet(file.path).to_numpy()
         return np.load(file.path) if magic == b"\x93NUM" else text_lines(file.path)
@@ -46,7 +49,7 @@ def file_of(source: object) -> File | None:
 def _cells(source: object) -> tuple[list[list[str]], str]:
     """The text of each cell, and the decimal mark."""
     if (file := file_of(source)) and isinstance(source := _read(file), list):
-        lines = [line for line in source if line.strip()[:1] not in ("", "#")]
+        lines = [line for line in source if not re.match(r"[\s,;|]*($|#|sep=)", line)]
         separator = next((s for s in ";\t|," if s in "".join(lines[-1:])), WHITESPACE)
         rows = [[cell.strip() for cell in split([line], separator)] for line in lines]
         return rows, decimal_mark([cell for row in rows[:50] for cell in row], separator)

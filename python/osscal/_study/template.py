@@ -133,6 +133,8 @@ def _lines(
     for name, sd in roles.noise.items():
         yield f"# {_key(name)} = {quoted(sd)}"
     yield ("" if roles.noise else f"# {_key(first)} = 0.1\n") + _UNITS.format(_key(first)).rstrip()
+    yield "\n# [errors.lab]  # if tests share errors: see the manual's page on errors"
+    yield '# shared_by = "lab"'
     yield _SIMULATOR.format("\n".join(map(_pattern, roles.outputs[:20])))
 
 
