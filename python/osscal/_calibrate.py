@@ -144,7 +144,7 @@ def calibrate(
     """
     plan = SamplingPlan.checked(draws, chains, sampler, hyperparameters, seed)
     instance_of("study", study, Study, "osscal.Study(...) or osscal.Study.from_toml(path)")
-    plan.require_memory(len(study.parameters))
+    plan.check(study._data)
     require_memory_for_starts(whole_number("starts", starts, 1), len(study.sites))
     Resources.resolve(threads, memory_gb)
     surrogates = fit(

@@ -145,7 +145,7 @@ def run_rounds(
     budget = checked_budget(budget, p)
     plan = SamplingPlan.checked(draws, None, "mixture", hyperparameters, seed)
     require_memory_for_starts(whole_number("starts", starts, 1), len(study.sites))
-    plan.require_memory(p)
+    plan.check(study._data)
     cores = Resources.resolve(threads, memory_gb).threads
     require_memory_for(study._data, cores, opening_size(study._data, budget), loo=loo)
     folder = None if out is None else writable_folder(Path(out).expanduser())

@@ -11,6 +11,7 @@ from osscal._emulators.protocol import Moments
 from osscal._inference.mode import log_density_and_gradient, tangents_at
 from osscal._inference.multistart import JointObjective
 from osscal._inference.posterior import Posterior
+from osscal._inference.search import descend
 from osscal._model.modular import Modular
 from osscal._support.native import core
 from osscal._support.resources import Resources
@@ -196,3 +197,17 @@ def test_the_modular_objective_is_the_dense_density_at_its_best_scale(noise, dis
     for step, slope in zip(1e-5 * np.eye(len(slopes)), slopes, strict=True):
         ahead, behind = (at(phi + h[: len(phi)], mean - h[len(phi) :]).value for h in (step, -step))
         assert slope == pytest.approx((ahead - behind) / 2e-5, rel=1e-5, abs=1e-5)
+
+
+def test_a_search_steps_back_from_a_singular_corner():
+    tried = []
+
+    def walled(at):
+        tried.append(at[0])
+        if at[0] > 3:
+            raise osscal.NumericalError("singular")
+        return np.sqrt(1 + (at[0] - 2.5) ** 2), (at - 2.5) / np.sqrt(1 + (at[0] - 2.5) ** 2)
+
+    found = descend(walled, np.array([-20.0]), np.array([[-50.0, 50.0]]), 1e-8)
+    assert max(tried) > 3
+    assert found.variables[0] == pytest.approx(2.5, abs=1e-3)

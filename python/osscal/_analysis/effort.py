@@ -7,7 +7,7 @@ import timeit
 
 import numpy as np
 
-from .._emulators.emulated import require_memory_to_fit
+from .._emulators.emulated import require_memory_to_fit, tied_rows
 from .._emulators.kinds import kind_of
 from .._emulators.sizes import Sizes
 from .._inference.chains import MOST_SITES_TO_INTEGRATE
@@ -29,13 +29,10 @@ def flop_rate() -> float:
 
 def operations(data: StudyData, sizes: Sizes, treatment: str) -> dict[str, float]:
     cost, p, sites = sizes.cost, len(data.parameters), len(data.sites.keys)
-    has_dense_errors = kind_of(data.sites).is_correlated
-    is_tied = any(each.along or each.covariance is not None for each in data.errors)
-    rows = len(data.tests.row) if data.errors or data.noise_tails else sites
-    schur = rows**3 / 3 * (data.has_bias or has_dense_errors or is_tied) + 3e5
-    integrates = treatment == "integrated" or (
-        treatment == "auto" and (rows <= MOST_SITES_TO_INTEGRATE or schur < 1e6)
-    )
+    rows, has_dense_errors = tied_rows(data), kind_of(data.sites).is_correlated
+    schur = rows**3 / 3 + 3e5
+    is_affordable = rows <= MOST_SITES_TO_INTEGRATE or bool(data.noise_tails)
+    integrates = treatment == "integrated" or (treatment == "auto" and is_affordable)
     points = 15_000 + 400 * p**2  # of the guide
     exact = 4000 if has_dense_errors else 1000 + points / 4 * (p > 6)
     fits = cost.factor * (9 if sizes.is_shared else 25)

@@ -76,11 +76,22 @@ def fit_notices(sites: Sites, bases: Sequence[Basis], fits: SavedFits) -> list[N
     ]
 
 
+def tied_rows(data: StudyData) -> int:
+    """The order of the largest covariance that the likelihood will factor, as far as it is known
+    before any fit; 0 if only levels, or nothing, tie tests together."""
+    sites, has_dense_errors = len(data.sites.keys), kind_of(data.sites).is_correlated
+    is_averaged = not (data.errors or data.noise_tails) and data.tests.censored is None
+    is_tied = any(each.is_shared and not each.shared_by for each in data.errors)
+    rows = (sites if is_averaged else len(data.tests.row)) + sites * (data.discrepancy == "scaled")
+    return rows * (data.has_bias or has_dense_errors or is_tied)
+
+
 def _require_memory_for_the_bias(data: StudyData, threads: int) -> None:
-    if data.has_bias or data.sites.is_joint:
-        count = len(data.sites.keys)
-        needed = 13 * count**2 * (1 if count >= 4000 else threads)
-        require_memory(needed, f"the bias over {count:,} sites", "use fewer sites")
+    needed = 13 * (count := tied_rows(data)) ** 2 * (1 if count >= 4000 else threads)
+    what = (
+        "the bias over {:,} sites" if count == len(data.sites.keys) else "the errors of {:,} rows"
+    )
+    require_memory(needed, what.format(count), "use fewer sites")
 
 
 def require_memory_to_fit(data: StudyData, threads: int, planned: int) -> None:

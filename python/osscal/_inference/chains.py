@@ -7,6 +7,7 @@ import numpy as np
 
 from .._model.component import ComponentModel
 from .._model.variables import Nodes, fixed_nodes
+from .._study.data import StudyData
 from .._study.priors import Prior, log_jacobian
 from .._support import Floats, InputError, Notice
 from .._support.arguments import one_of, whole_number
@@ -55,16 +56,19 @@ class SamplingPlan:
         needed = self.draws * (100 + 50 * parameters)  # measured, at the sampler's peak
         require_memory(needed, f"taking {self.draws:,} draws", "ask for fewer draws")
 
+    def check(self, data: StudyData) -> None:
+        self.require_memory(len(data.parameters))
+        if data.noise_tails and self.hyperparameters == "fixed":
+            raise InputError(
+                "with noise_tails each test has a weight, which must be integrated over; leave "
+                'hyperparameters at "auto"'
+            )
+
     def resolved(self, models: Sequence[ComponentModel]) -> "SamplingPlan":
         unknown = [model for model in models if model.has_hyperparameters]
-        if any(len(model.weight_columns) for model in models):
-            if self.hyperparameters == "fixed":
-                raise InputError(
-                    "with noise_tails each test has a weight, which must be integrated over; leave "
-                    'hyperparameters at "auto"'
-                )
-            return replace(self, hyperparameters="integrated")
+        self.check(models[0].data)
         is_affordable = all(model.largest <= MOST_SITES_TO_INTEGRATE for model in models)
+        is_affordable |= bool(models[0].data.noise_tails)
         asked = self.hyperparameters
         integrate = is_affordable if asked == "auto" else asked != "fixed"
         return replace(self, hyperparameters="integrated" if integrate and unknown else "fixed")
@@ -138,7 +142,6 @@ def infer(
     resources: Resources,
 ) -> tuple[Inference, Snapshot | None]:
     """Also joint draws of the parameters and the hyperparameters, if those were integrated over."""
-    plan.require_memory(len(prior.parameters))
     rng = np.random.default_rng([plan.seed, 1])
     asked, plan, error, joint = plan.hyperparameters, plan.resolved(models), None, None
     nodes = fixed_nodes(optima.hyperparameters[0])

@@ -126,8 +126,7 @@ def _recombine(objective: JointObjective, climbs: Sequence[Descent], threads: in
 
 def _search_sites(models: Sequence[ComponentModel]) -> Ints | None:
     """With thousands of sites the F³ algebra is dear, so the starts use an even sample of them."""
-    is_large = any(m.has_bias and len(m.sites) > 2 * _MOST_SITES_TO_SEARCH for m in models)
-    if not is_large or any(len(model.weight_columns) for model in models):  # φ would differ
+    if not any(m.has_bias and len(m.sites) > 2 * _MOST_SITES_TO_SEARCH for m in models):
         return None
     steps = [-(-len(model.sites) // _MOST_SITES_TO_SEARCH) for model in models]
     return np.unique(np.concatenate([m.sites[::s] for m, s in zip(models, steps, strict=True)]))
@@ -153,6 +152,8 @@ def find_optima(
     objective = search = JointObjective(prior, models)
     if (sample := _search_sites(models)) is not None:
         search = JointObjective(prior, build_models(emulated, sample))
+        if len(search.bounds) != len(objective.bounds):  # as when each test has a weight
+            search = objective
     resources.report(_LABEL, 0, starts)
     for model in search.models:
         model.response.prepare(resources.threads)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from .._study.priors import Parameter, Prior, snapped
-from .._support import Floats
+from .._support import Floats, NumericalError
 
 Objective = Callable[[Floats], tuple[float, Floats]]  # its value and its gradient
 
@@ -38,7 +38,10 @@ def descend(
     history = [first]
 
     def scaled(variables: Floats) -> tuple[float, Floats]:
-        value, gradient = (first, slope) if (variables == start).all() else function(variables)
+        try:
+            value, gradient = (first, slope) if (variables == start).all() else function(variables)
+        except NumericalError:  # a long step has reached a singular corner, and is taken back
+            value, gradient = first + unit, 0 * slope
         return value / unit, gradient / unit
 
     def watch(intermediate_result: optimize.OptimizeResult) -> None:
