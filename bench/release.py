@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 import osscal
@@ -47,7 +46,7 @@ def against_release(study: Path, folder: Path, python: str) -> None:
     default = whole(study, folder / "default", "the default, integrated")
     before = whole(study, folder / "release", "the release", python=python)
     show("  times as fast, fixed and default", f"{before / fixed:.2f}, {before / default:.2f}")
-    old, new, integrated = (osscal.load(folder / name) for name in ("release", "fixed", "default"))
+    old, new = (osscal.load(folder / name) for name in ("release", "default"))
     show("  fits, times as fast", f"{old.seconds['fit'] / new.seconds['fit']:.2f}")
     theirs, ours = (
         np.concatenate([fits.log_likelihood for fits in each._sampled.fitted.fits])
@@ -55,13 +54,15 @@ def against_release(study: Path, folder: Path, python: str) -> None:
     )
     show("  fits within 0.5 of the better of the two", f"{(ours > theirs - 0.5).mean():.1%}")
     draws = old._sampled.inference.pooled
-    show("  the fixed posteriors differ by", apart(new, np.array([draws.mean(0), draws.std(0)])))
+    show("  the two posteriors differ by", apart(new, np.array([draws.mean(0), draws.std(0)])))
     ratio = stats.gmean(new.loo_summary()["rmse"] / old.loo_summary()["rmse"])
     show("  leave-one-out error, over the release's", f"{ratio:.3f}")
-    some = pd.concat([integrated.draws[::10], integrated.draws.nsmallest(400, "lp")])
-    error = np.abs(integrated.log_posterior(some) - some["lp"]).max()
-    show("  lp of every tenth draw and the 400 lowest, off by", f"{error:.4f}")
-    surrogates = integrated.surrogates
+    errors = new.log_posterior(some := new.draws[::10]) - some["lp"]
+    show(
+        "  lp of every tenth draw, off by",
+        f"sd {errors.std():.3f}, at most {errors.abs().max():.2f}",
+    )
+    integrated, surrogates = new, new.surrogates
     for seed in range(3):
         if seed:
             integrated = osscal.sample(

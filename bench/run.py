@@ -3,7 +3,7 @@
     pip install ".[bench]" && python bench/run.py STUDY --out DIR --release PYTHON
 
 STUDY is the honeycomb study: the shared campaign, or one that `osscal demo --field` made.
-PYTHON is an interpreter that has release 0.1.0. The whole studies in DIR are not made again.
+PYTHON is an interpreter that has release 0.2.0. The whole studies in DIR are not made again.
 """
 
 import argparse
