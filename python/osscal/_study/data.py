@@ -72,6 +72,27 @@ class Group:
 
     name: str
     columns: tuple[int, ...]  # positions in StudyData.outputs
+    # A curve has its points modelled one by one. It is one output that is measured along
+    # StudyData.along, or else a column for each of these `positions`.
+    is_curve: bool = False
+    positions: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Along:
+    """The column that gives each point's position on its curve."""
+
+    name: str
+    is_date: bool = False  # positions then count days from 1970-01-01
+
+
+@dataclass(frozen=True)
+class Long:
+    """The columns of a table that has a row for each output."""
+
+    name: str
+    value: str
+    sd: str = ""
 
 
 @dataclass(frozen=True)
@@ -89,6 +110,21 @@ class InputFile:
 
 
 @dataclass(frozen=True, eq=False)
+class RunCurves:
+    """The points of N runs, each on the grid that it came on."""
+
+    starts: Ints  # (N + 1,) run i owns the points starts[i]:starts[i + 1]
+    positions: Floats  # (M,) distinct and ascending within a run
+    values: Floats  # (M, K) in the user's units; NaN where there is none, or no curve
+
+    def take(self, runs: Ints) -> "RunCurves":
+        counts = np.diff(self.starts)[runs]
+        starts = np.append(0, counts.cumsum())
+        points = np.arange(starts[-1]) + np.repeat(self.starts[runs] - starts[:-1], counts)
+        return RunCurves(starts, self.positions[points], self.values[points])
+
+
+@dataclass(frozen=True, eq=False)
 class Sites:
     """Settings of the inputs, and the simulator's runs at each."""
 
@@ -100,6 +136,8 @@ class Sites:
     y: Floats  # (N, K) in the user's units; NaN where the run failed for that output
     # (N, inputs), for the joint emulator. The runs after offsets[F] are then at none of the sites.
     run_inputs: Floats | None = None
+    # Of a study with `along`. For an output that is a curve, `y` has the mean of each run's values.
+    curves: RunCurves | None = None
 
     @property
     def is_joint(self) -> bool:
@@ -162,6 +200,10 @@ class Tests:
     noise_sd: Floats  # (R, K) known measurement sd; NaN throughout a group that has none
     censored: Ints | None = None  # (R, K): +1 or −1 where the value lies above or below y; else 0
     columns: tuple[Column, ...] = ()
+    # With `along`: each row's position, which is NaN if it is on no curve, and its curve's number.
+    # No two sites share a number.
+    position: Floats | None = None
+    curve: Ints | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +235,9 @@ class StudyData:
     errors: tuple[ErrorTerm, ...] = ()
     noise_tails: float | None = None  # ν of Student-t noise; where it is estimated, a first guess
     tails_estimated: bool = False
-    discrepancy_scale: str = ""  # an expression of the inputs and MODEL
+    discrepancy_scale: str = ""  # an expression of the inputs, the position and MODEL
+    along: Along | None = None
+    long: Long | None = None
 
     @property
     def has_bias(self) -> bool:
@@ -206,7 +250,16 @@ class StudyData:
     def columns_at(self, tests: Ints) -> dict[str, Floats]:
         """All that a scale may name, but for MODEL."""
         inputs = input_columns(self.inputs, self.sites.inputs[self.tests.site[tests]])
+        if self.along and self.tests.position is not None:
+            inputs[self.along.name] = self.tests.position[tests]
         return inputs | {each.name: each.values[tests] for each in self.tests.columns}
+
+    def positions_at(self, site: int, outputs: list[int] | slice = slice(None)) -> Floats:
+        """Those at which a site was measured, sorted and distinct."""
+        assert self.tests.position is not None
+        rows = np.flatnonzero((self.tests.site == site) & np.isfinite(self.tests.position))
+        is_measured = np.isfinite(self.tests.y[rows][:, outputs])
+        return np.unique(self.tests.position[rows[is_measured.any(axis=1)]])
 
     def labelled(self, name: str) -> str:
         """The name with its unit, if it has one."""
