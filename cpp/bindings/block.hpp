@@ -10,42 +10,56 @@
 
 namespace osscal {
 
+using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
+using GivenTerm = std::tuple<Index, bool, Matrix, Vector, Matrix, int>;
+
+inline Eigen::Map<const Matrix> view(const Array& array) {
+  require(array.ndim() == 2, "a batch holds matrices");
+  return {array.data(), array.shape(0), array.shape(1)};
+}
+
+inline bool fits(const Batch& batch, Index rows) { return rows == 1 || rows == batch.size(); }
+
+// Over n rows.
+inline Term checked_term(const GivenTerm& given, Index n) {
+  const auto& [column, is_independent, x, level, matrix, kernel] = given;
+  require(column >= 0 && x.rows() == n && (!level.size() || level.size() == n) &&
+              (!matrix.size() || (matrix.rows() == n && matrix.cols() == n)) &&
+              !(x.cols() && (is_independent || matrix.size())),
+          "a term does not match the rows");
+  return {column, is_independent, x, level, matrix, checked_kernel(kernel)};
+}
+
+// What the batch must have for term k, over n rows.
+inline void check_term(const Batch& batch, std::size_t k, const Term& term, Index n) {
+  const Matrix& scale = batch.scales[k];
+  require(fits(batch, batch.hyperparameters.rows()) && fits(batch, batch.variances.rows()),
+          "expected one row, or one for each point");
+  require(term.variance_column() < batch.hyperparameters.cols(),
+          "a term's hyperparameters are missing");
+  require(!scale.size() || (fits(batch, scale.rows()) && scale.cols() == n),
+          "a scale needs a column for each row");
+}
+
 // It keeps alive the arrays that a batch views.
 class HeldBatch {
- public:
-  HeldBatch(const Block& block, const py::tuple& given, Index cells = 0)
-      : arrays_{Array(given[0]), Array(given[1]), Array(given[2])},
-        batch{view(0), view(1), view(2), given[3].cast<std::vector<Matrix>>()} {
-    cells = std::max(cells, block.cells);
-    require(batch.residuals.cols() == block.size() && batch.scales.size() == block.terms.size(),
-            "a batch needs a residual for each row, and a scale for each term");
-    require(fits(batch.hyperparameters.rows()) && fits(batch.variances.rows()),
-            "expected one row, or one for each point");
-    require(batch.variances.cols() >= (block.has_dense_errors ? cells * cells : cells),
-            "variances need a column for each cell, or for each pair");
-    for (std::size_t k = 0; k < block.terms.size(); ++k) {
-      const Matrix& scale = batch.scales[k];
-      require(block.terms[k].variance_column() < batch.hyperparameters.cols(),
-              "a term's hyperparameters are missing");
-      require(!scale.size() || (fits(scale.rows()) && scale.cols() == block.size()),
-              "a scale needs a column for each row");
-    }
-  }
-
-  bool fits(Index rows) const { return rows == 1 || rows == batch.size(); }
-
- private:
-  using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
-
-  Eigen::Map<const Matrix> view(int position) const {
-    const Array& array = arrays_[position];
-    require(array.ndim() == 2, "a batch holds matrices");
-    return {array.data(), array.shape(0), array.shape(1)};
-  }
-
   Array arrays_[3];
 
  public:
+  HeldBatch(const Block& block, const py::tuple& given, Index cells = 0)
+      : arrays_{Array(given[0]), Array(given[1]), Array(given[2])},
+        batch{view(arrays_[0]), view(arrays_[1]), view(arrays_[2]),
+              given[3].cast<std::vector<Matrix>>()} {
+    cells = std::max(cells, block.cells);
+    require(batch.residuals.cols() == block.size() && batch.scales.size() == block.terms.size(),
+            "a batch needs a residual for each row, and a scale for each term");
+    require(batch.variances.cols() >= (block.has_dense_errors ? cells * cells : cells),
+            "variances need a column for each cell, or for each pair");
+    for (std::size_t k = 0; k < block.terms.size(); ++k) {
+      check_term(batch, k, block.terms[k], block.size());
+    }
+  }
+
   const Batch batch;
 };
 
@@ -55,18 +69,13 @@ py::tuple moved(Values&... values) {
 }
 
 inline void bind_block(py::module_& m) {
-  using Given = std::tuple<Index, bool, Matrix, Vector, Matrix, int>;
-  const auto make = [](const std::vector<Given>& given, Indices cell, Indices side, bool is_dense) {
+  const auto make = [](const std::vector<GivenTerm>& given, Indices cell, Indices side,
+                       bool is_dense) {
     const auto n = static_cast<Index>(cell.size());
-    require(n > 0 && side.size() == cell.size(), "each row needs a cell and a side");
+    require(n > 0 && side.size() == cell.size() && !given.empty(),
+            "a block needs a term, and each row a cell and a side");
     std::vector<Term> terms;
-    for (const auto& [column, is_independent, x, level, matrix, kernel] : given) {
-      require(column >= 0 && x.rows() == n && (!level.size() || level.size() == n) &&
-                  (!matrix.size() || (matrix.rows() == n && matrix.cols() == n)) &&
-                  !(x.cols() && (is_independent || matrix.size())),
-              "a term does not match the rows");
-      terms.push_back({column, is_independent, x, level, matrix, checked_kernel(kernel)});
-    }
+    for (const GivenTerm& each : given) terms.push_back(checked_term(each, n));
     return Block(std::move(terms), std::move(cell), std::move(side), is_dense);
   };
   py::class_<Block>(m, "Block", py::module_local())
@@ -123,7 +132,7 @@ inline void bind_block(py::module_& m) {
              if (term >= 0) {
                const Term& own = block.terms.at(term);
                require(!own.is_independent && !own.given.size() && x.rows() == count &&
-                           x.cols() == own.x.cols() && held.fits(scale.rows()) &&
+                           x.cols() == own.x.cols() && fits(held.batch, scale.rows()) &&
                            scale.cols() == count && level.size() == (own.level.size() ? count : 0),
                        "the targets do not match their term");
              }

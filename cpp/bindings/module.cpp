@@ -4,6 +4,7 @@
 
 #include "block.hpp"
 #include "cpu.hpp"
+#include "curves.hpp"
 #include "osscal/scoring.hpp"
 #include "osscal/surrogates.hpp"
 
@@ -163,4 +164,5 @@ PYBIND11_MODULE(OSSCAL_MODULE, m) {
   bind_fitting(m);
   bind_surrogates(m);
   bind_block(m);
+  bind_curves(m);
 }

@@ -9,6 +9,7 @@ _Runs = Sequence[tuple[Floats, Floats]]  # each (u, y)
 _Moments = tuple[Floats, Floats, Floats, Floats]  # mean, variance, and their gradients
 _Term = tuple[int, bool, Floats, Floats, Floats, int]  # as the members of a Term
 _Batch = tuple[Floats, Floats, Floats, Sequence[Floats]]  # as those of a Batch
+_CurveBatch = tuple[Floats, Floats, Floats, Sequence[Floats], Floats]
 
 HAS_OPENMP: bool
 LANES: int
@@ -116,3 +117,17 @@ class Block:
         threads: int,
         /,
     ) -> Floats: ...
+
+class Curves:
+    """curves.hpp describes the arguments and the results. Each term comes after its kind."""
+
+    def __init__(
+        self, terms: Sequence[tuple[int, _Term]], sites: Sequence[tuple[Ints, Floats, list[int]]], /
+    ) -> None: ...
+    def log_density(self, batch: _CurveBatch, threads: int, /) -> Floats: ...
+    def gradient(
+        self, batch: _CurveBatch, of_scales: bool, threads: int, /
+    ) -> tuple[Floats, Floats, Floats, Floats, list[Floats]]: ...
+    def solve(self, batch: _CurveBatch, threads: int, /) -> tuple[Floats, Floats]: ...
+    def smooth(self, batch: _CurveBatch, threads: int, /) -> _Moments: ...
+    def draw_signal(self, batch: _CurveBatch, seeds: Sequence[int], threads: int, /) -> Floats: ...
