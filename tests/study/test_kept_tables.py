@@ -208,7 +208,7 @@ def test_a_category_called_max_hides_no_summary():
     [
         ("id,load,Outputs,\n,,y,z\n" + ROWS, r"two header rows, \w+ (1 and 2|0 and 1)"),
         (frame(FIELD).T.to_csv(header=False), "is transposed.*Transpose"),
-        (frame(FIELD).melt(["id", "load"]).to_csv(index=False), "long form.*column 3.*pivot"),
+        (frame(FIELD).melt(["id", "load"]).to_csv(index=False), "long form.*column 3.*long ="),
     ],
 )
 @pytest.mark.parametrize("source", [saved, frame, lambda text: workbook(tests=text)])

@@ -1,6 +1,5 @@
 """The entries under [errors], and the scale of the bias: checked, and joined to the tests."""
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,8 +12,9 @@ from .._support import Floats, InputError, Mask
 from .._support.arguments import finite_number, mapping_of, name_of, names_of, refuse_unknown
 from .._support.wording import suggestion
 from .covariance import read_covariance
-from .data import MODEL, Column, ErrorTerm, Group, Input
+from .data import MODEL, Column, ErrorTerm, Group, StudyData
 from .expressions import evaluated, names_in
+from .positions import holds_dates, positions_in
 from .tables import Table, site_key
 
 KEYS = ("outputs", "sd", "scale", "shared_by", "along", "length", "covariance", "from_runs")
@@ -29,6 +29,7 @@ class ErrorEntry:
     term: ErrorTerm  # with no arrays yet
     sd: float | str | None
     covariance: object
+    named: tuple[str, ...]  # what it lists under outputs, if anything
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -93,12 +94,19 @@ def _entry(name: str, given: dict[str, object], known: dict[str, list[str]]) -> 
     outputs = tuple(dict.fromkeys(output for each in names for output in known[each]))
     scale = parse_scale(given.get("scale"), "scale")
     term = ErrorTerm(name, outputs, None, scale, shared_by, along=along, from_runs=from_runs)
-    return ErrorEntry(replace(term, length=length), sd, given.get("covariance"))
+    return ErrorEntry(
+        replace(term, length=length), sd, given.get("covariance"), names * ("outputs" in given)
+    )
 
 
 def parse_errors(
-    value: object, outputs: Sequence[str], groups: Sequence[Group], logged: Sequence[str]
+    value: object,
+    outputs: Sequence[str],
+    named: Sequence[Group],
+    groups: Sequence[Group],
+    logged: Sequence[str],
 ) -> tuple[ErrorEntry, ...]:
+    """The `named` groups are the user's, which `along` splits into the `groups`."""
     entries = []
     for name, given in mapping_of(value, "errors").items():
         if not isinstance(given, Mapping) or name in ("bias", "noise"):
@@ -107,7 +115,7 @@ def parse_errors(
                 'noise, such as [errors.lab] above the line shared_by = "lab"'
             )
         with about(f"errors.{name}"):
-            entries.append(entry := _entry(name, mapping_of(given, name), members(outputs, groups)))
+            entries.append(entry := _entry(name, mapping_of(given, name), members(outputs, named)))
             for group in groups:
                 _refuse_on_components(entry, group, [outputs[k] for k in group.columns], logged)
     return tuple(entries)
@@ -130,7 +138,7 @@ def _refuse_on_components(
         raise InputError(f"the group {group.name!r} mixes several outputs, and {problem}")
 
 
-def _require(field: Table, name: str, hint: str = "") -> None:
+def require_column(field: Table, name: str, hint: str = "") -> None:
     if name not in field.numbers and name not in field.labels:
         raise InputError(
             f"{field.name} has no column {name!r}: {suggestion(name, field.header)}{hint}"
@@ -139,16 +147,9 @@ def _require(field: Table, name: str, hint: str = "") -> None:
 
 def _numbers(field: Table, name: str, needed: Mask, *, dates: bool = False) -> Floats:
     """Dates count days."""
-    _require(field, name)
-    if (values := field.numbers.get(name)) is None:
-        cells = field.labels[name]
-        if dates and any(re.match(r"\d{4}-\d\d-\d\d", text) for text in cells.texts):
-            times = pd.to_datetime(list(cells.texts), format="ISO8601", utc=True, errors="coerce")
-            values = np.asarray((times - times.min()) / pd.Timedelta(days=1))[cells.codes]
-            field.refuse(
-                needed & np.isnan(values), name, "it is no date such as 2024-01-31; correct it"
-            )
-        values = field.to_numbers(name, cells) if values is None else values
+    require_column(field, name)
+    values = positions_in(field, name, is_date := dates and holds_dates(field, name))
+    values = values - np.nanmin(values) if is_date else values
     field.refuse(needed & ~np.isfinite(values), name, "it is missing or infinite; fill it in")
     return np.where(needed, values, np.nan_to_num(values, posinf=0, neginf=0))
 
@@ -167,8 +168,8 @@ def scale_columns(field: Table, text: str, outputs: Sequence[str]) -> dict[str, 
 
 
 def _with_levels(term: ErrorTerm, field: Table, needed: Mask, is_estimated: bool) -> ErrorTerm:
-    _require(field, name := term.shared_by)
-    if name in field.numbers:
+    require_column(field, name := term.shared_by)
+    if name not in field.labels:
         raise InputError(f"shared_by names {name!r}, which is measured; name a column of labels")
     cells = field.labels[name]
     keys = np.array([site_key(text, field.decimal) for text in cells.texts])[cells.codes]
@@ -179,38 +180,71 @@ def _with_levels(term: ErrorTerm, field: Table, needed: Mask, is_estimated: bool
     return replace(term, levels=tuple(map(str, levels)), level=level.astype(np.int64))
 
 
-def _joined(entry: ErrorEntry, field: Table, whole: Table, site: str | None) -> ErrorTerm:
+def _on_curves(entry: ErrorEntry, data: StudyData) -> ErrorTerm:
+    """A term that needs the position passes over the outputs that have none."""
     term = entry.term
+    if not data.along or data.along.name not in (term.along, *names_in(term.scale)):
+        return term
+    single = [g.name for g in data.groups if g.name in term.outputs and not g.is_curve]
+    for name in (
+        name for name in single if name in entry.named or len(single) == len(term.outputs)
+    ):
+        raise InputError(
+            f"{name!r} has one value a site, and so no {data.along.name!r}; take it out of outputs"
+        )
+    return replace(term, outputs=tuple(name for name in term.outputs if name not in single))
+
+
+def _joined(entry: ErrorEntry, data: StudyData, field: Table, whole: Table) -> ErrorTerm:
+    term = _on_curves(entry, data)
     needed = np.any([np.isfinite(field.numbers[name]) for name in term.outputs], axis=0)
     if isinstance(entry.sd, str):
-        _require(field, entry.sd, " For a number write no quotes, and to estimate sd leave it out")
+        require_column(
+            field, entry.sd, " For a number write no quotes, and to estimate sd leave it out"
+        )
         term = replace(term, sd=(sd := _numbers(field, entry.sd, needed)))
         field.refuse(needed & (sd < 0), entry.sd, "an sd cannot be negative; correct it")
     elif entry.sd is not None:
         term = replace(term, sd=np.full(len(field), entry.sd))
     if term.shared_by:
         term = _with_levels(term, field, needed, entry.sd is None)
-    if term.along:
+    if data.along and term.along == data.along.name:
+        term = replace(term, positions=data.tests.position)
+    elif term.along:
         term = replace(term, positions=_numbers(field, term.along, needed, dates=True))
     if entry.covariance is not None:
         kept = np.flatnonzero(np.isin(whole.rows, field.rows))
-        matrix = read_covariance(entry.covariance, whole, site)
+        matrix = read_covariance(entry.covariance, whole, data.site_column)
         term = replace(term, covariance=matrix[np.ix_(kept, kept)])
     return term
 
 
-def joined_errors(
+def with_errors(
+    data: StudyData,
     entries: Sequence[ErrorEntry],
     field: Table,
     whole: Table,
-    site: str | None,
-    inputs: Sequence[Input],
-) -> tuple[tuple[ErrorTerm, ...], tuple[Column, ...]]:
-    """Also the columns that their scales need. `whole` is the table before `exclude`."""
+    curves: tuple[str, ...],
+) -> StudyData:
+    """And with the columns that their scales need. `whole` is the table before any row was left
+    out, and `curves` names the tests' curves."""
     terms, columns = [], dict[str, Floats]()
     for entry in entries:
         with about(f"errors.{entry.term.name}"):
-            terms.append(_joined(entry, field, whole, site))
-            columns |= scale_columns(field, entry.term.scale, entry.term.outputs)
-    names = {each.name for each in inputs}
-    return tuple(terms), tuple(Column(n, values) for n, values in columns.items() if n not in names)
+            term = _joined(entry, data, field, whole)
+            columns |= scale_columns(field, term.scale, term.outputs)
+        is_within_curves = data.along and term.along and not term.shared_by
+        terms.append(
+            replace(term, level=data.tests.curve, levels=curves) if is_within_curves else term
+        )
+    with about("discrepancy_scale"):
+        if data.along and data.along.name in names_in(data.discrepancy_scale):
+            for group in (group for group in data.groups if not group.is_curve):
+                raise InputError(
+                    f"{group.name!r} has one value a site, and so no {data.along.name!r}; make the "
+                    "scale of the inputs alone, or remove that output"
+                )
+        scale_columns(field, data.discrepancy_scale, data.outputs)
+    known = [each.name for each in (*data.inputs, data.along) if each]
+    own = tuple(Column(name, values) for name, values in columns.items() if name not in known)
+    return replace(data, errors=tuple(terms), tests=replace(data.tests, columns=own))

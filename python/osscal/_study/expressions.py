@@ -1,5 +1,5 @@
-"""Constraints such as "a + b < 1", and scales such as "sqrt(load)". They are parsed and walked
-here, and never run as code."""
+"""Constraints such as "a + b < 1", scales such as "sqrt(load)", and the comparisons of `where`.
+They are parsed and walked here, and never run as code."""
 
 import ast
 import keyword
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Floats, InputError
+from .._support import Floats, InputError, Mask
 from .._support.wording import suggestion
 
 _OPERATIONS: dict[object, Callable[..., Any]] = {
@@ -25,6 +25,15 @@ _OPERATIONS: dict[object, Callable[..., Any]] = {
 }
 _FUNCTIONS = {"abs": np.abs, "exp": np.exp, "log": np.log, "sqrt": np.sqrt}
 _SIDES = {ast.Gt: (1, True), ast.GtE: (1, False), ast.Lt: (-1, True), ast.LtE: (-1, False)}
+_COMPARISONS: dict[object, Callable[..., Any]] = {
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}
+_FLOAT_NOISE = 1e-14  # within which 0.1 + 0.2 is 0.3
 _PARTS = "names, numbers, + - * / **, abs, exp, log, sqrt"
 _FORM = f"compare with <, <=, > or >= what is made of {_PARTS}"
 _UNREADABLE = (SyntaxError, ValueError, RecursionError, OverflowError, MemoryError)
@@ -60,16 +69,63 @@ def names_in(text: str) -> tuple[str, ...]:
     if not text:
         return ()
     try:
-        nodes = list(ast.walk(_parsed(text)))
-        called = [node.func for node in nodes if isinstance(node, ast.Call)]
-        names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
+        names = _names(_parsed(text))
         evaluated(text, dict.fromkeys(names, np.ones(1)))
     except _UNREADABLE:
         raise InputError(
             f"{text!r} cannot be read: make it of {_PARTS}, with a name such as `heat loss` "
             "between backticks"
         ) from None
-    return tuple(dict.fromkeys(names))
+    return names
+
+
+def _names(tree: ast.expr) -> tuple[str, ...]:
+    nodes = list(ast.walk(tree))
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    return tuple(dict.fromkeys(n.id for n in nodes if isinstance(n, ast.Name) and n not in called))
+
+
+def compared_in(text: str) -> tuple[str, ...]:
+    """The names in a comparison of columns, which is refused if it cannot be read."""
+    try:
+        holds(text, lambda _: np.ones(1), lambda *_: (np.ones(1), 1.0))
+    except _UNREADABLE:
+        remedy = (
+            f"compare with <, <=, >, >=, == or != what is made of {_PARTS}, or a column with a "
+            "text or a date in quotes. A name such as `heat loss` stands between backticks"
+        )
+        if re.search(r"\band\b|&", text):
+            remedy = "list each comparison on its own"
+        raise InputError(f"where: {text!r} cannot be read: {remedy}") from None
+    if not (names := _names(_parsed(text))):
+        raise InputError(f"where: {text!r} names no column; write a column's name without quotes")
+    return names
+
+
+def holds(
+    text: str,
+    numbers: Callable[[str], Floats],
+    beside_text: Callable[[str, str, bool], tuple[Floats, float]],
+) -> Mask:
+    """For each row. `beside_text` turns a column and a quoted text into numbers to compare, and is
+    told whether their order matters."""
+    if not isinstance(tree := _parsed(text), ast.Compare):
+        raise InputError(_FORM)
+    met, nodes = np.ones(1, dtype=bool), (tree.left, *tree.comparators)
+    for left, op, right in zip(nodes, tree.ops, nodes[1:], strict=False):
+        if type(op) not in _COMPARISONS:
+            raise InputError(_FORM)
+        with np.errstate(all="ignore"):
+            match left, right:
+                case ast.Name(name), ast.Constant(str() | bool() as quoted):
+                    sides: Any = beside_text(name, str(quoted), type(op) in _SIDES)
+                case ast.Constant(str() | bool() as quoted), ast.Name(name):
+                    sides = beside_text(name, str(quoted), type(op) in _SIDES)[::-1]
+                case _:
+                    sides = [_value(e, {n: numbers(n) for n in _names(e)}) for e in (left, right)]
+            is_equal = np.isclose(sides[0], sides[1], rtol=_FLOAT_NOISE, atol=0)
+            met = met & _COMPARISONS[type(op)](np.where(is_equal, 0, np.subtract(*sides)), 0)
+    return met
 
 
 def evaluated(text: str, values: Mapping[str, Floats]) -> Floats:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._support import Floats, Notice, listed
+from .._support import Floats, Mask, Notice, listed
 from .._support.wording import loose, suggestion
 from .data import Input, Sites, StudyData
 from .tables import Table
@@ -82,6 +82,18 @@ def input_values(table: Table, inputs: Sequence[Input]) -> Floats:
         else:
             values[:, position] = table.to_numbers(each.name, column) + 0.0  # no negative zero
     return values
+
+
+def is_readable(table: Table, inputs: Sequence[Input]) -> Mask:
+    """Which rows have all their inputs."""
+    found = np.ones(len(table), dtype=bool)
+    for each in inputs:
+        column = table.labels[each.name]
+        values = [
+            bool(t) or None if each.categories else number(t, table.decimal) for t in column.texts
+        ]
+        found &= np.isfinite(np.array(values, dtype=np.float64))[column.codes]
+    return found
 
 
 def complete_input_values(table: Table, inputs: Sequence[Input], *, known: bool = True) -> Floats:

@@ -13,6 +13,7 @@ from .tables import Table
 
 NO_SITE = -1
 JOINT = '`emulator = "joint"`'
+ELSEWHERE = f". For runs made elsewhere, give them their inputs and set {JOINT}"
 
 
 class NoRunOnSite(InputError):
@@ -146,7 +147,7 @@ def unmatched_notices(
         raise NoRunOnSite(
             f"no run in {runs.name} matches a site by {basis}: on-site runs are "
             "made at the very inputs of each site; check keys and units, or plan such runs with "
-            f"`osscal design`. For runs made elsewhere, give them their inputs and set {JOINT}"
+            f"`osscal design`{ELSEWHERE}"
         )
     if not len(stray):
         return []

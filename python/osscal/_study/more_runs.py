@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .._support import Floats, Ints, Mask, Notice
-from .data import Sites, StudyData
+from .data import RunCurves, Sites, StudyData
 from .inputs import inputs_frame
 from .matching import NO_SITE, match_runs, unmatched_notices
 from .new_sites import read_new_sites, read_study_runs
-from .review import STUDY_CODES, review_study
+from .review import STUDY_CODES, needed_groups, review_study
 from .runs import gather_runs, order_within_site
 from .scattered import located
 from .sites import SiteList
@@ -33,14 +33,25 @@ def gathered(data: StudyData, table: Table) -> tuple[Sites, list[Notice]]:
 
 def merged(old: Sites, new: Sites) -> Sites:
     """A run that both have, as when a study names the campaign's file, counts once."""
-    rows = np.vstack([_rows(old), _rows(new)[~_among(new, old)]])
-    p = old.u.shape[1]
-    k = old.y.shape[1]
-    by_site = [rows[rows[:, 0] == i, 1:] for i in range(len(old.keys) + 1)]
-    rows = np.vstack([own[order_within_site(own[:, :-k], own[:, -k:])[0]] for own in by_site])
+    rows, p, k = np.vstack([_rows(old), _rows(new)]), old.u.shape[1], old.y.shape[1]
+    kept = np.flatnonzero(np.append(np.ones(len(old.u), dtype=bool), ~_among(new, old)))
+    by_site = [kept[rows[kept, 0] == i] for i in range(len(old.keys) + 1)]
+    order = np.hstack(
+        [own[order_within_site(rows[own, 1:-k], rows[own, -k:])[0]] for own in by_site]
+    )
     offsets = np.cumsum([0, *map(len, by_site[:-1])])
-    u, inputs, y = (each.copy() for each in np.hsplit(rows, [p, -k]))
-    return replace(old, offsets=offsets, u=u, y=y, run_inputs=inputs if old.is_joint else None)
+    u, inputs, y = (each.copy() for each in np.hsplit(rows[order, 1:], [p, -k]))
+    curves = _chained(old.curves, new.curves).take(order) if old.curves and new.curves else None
+    places = inputs if old.is_joint else None
+    return replace(old, offsets=offsets, u=u, y=y, run_inputs=places, curves=curves)
+
+
+def _chained(first: RunCurves, second: RunCurves) -> RunCurves:
+    return RunCurves(
+        np.append(first.starts, first.starts[-1] + second.starts[1:]),
+        np.append(first.positions, second.positions),
+        np.vstack([first.values, second.values]),
+    )
 
 
 def with_runs(data: StudyData, runs: Source) -> StudyData:
@@ -86,6 +97,6 @@ def read_second_set(data: StudyData, runs: Source) -> tuple[Sites, Ints, tuple[N
         places[data.site_column] = keys
     if not len(places.columns):
         places = pd.DataFrame({"site": keys})
-    second, _, notices = read_new_sites(data, runs, places)
+    second, _, notices = read_new_sites(data, runs, places, needed=needed_groups(data))
     position = {key: i for i, key in enumerate(second.keys)}
     return second, np.array([position[key] for key in keys]), notices

@@ -16,6 +16,7 @@ from .review import (
     span_text,
     uncovered_share,
 )
+from .run_curves import simulated
 
 
 def review_new_runs(data: StudyData, new: Sites, draws: Floats) -> Iterator[Notice]:
@@ -63,8 +64,8 @@ def _uncovered_priors(data: StudyData, new: Sites) -> Iterator[Notice]:
 
 def _far_outputs(data: StudyData, new: Sites) -> Iterator[Notice]:
     found = []
-    for name, values, known in zip(data.outputs, new.y.T, data.sites.y.T, strict=True):
-        count, row = far_outside(values, known)
+    for k, (name, values) in enumerate(zip(data.outputs, new.y.T, strict=True)):
+        count, row = far_outside(values, known := simulated(data.sites, k))
         if count:
             found.append(
                 f"{name!r} in {counted(count, 'run')} (as far as {values[row]:.4g}; the study's "

@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from .._support import Floats, InputError, Ints, Notice, counted, listed
+from .._support import Floats, InputError, Ints, Mask, Notice, counted, listed
 from .._support.wording import loose
 from .data import Sites, StudyData, parameter_names
 from .matching import NO_SITE, match_runs, unmatched_notices
@@ -26,7 +26,8 @@ def read_site_inputs(data: StudyData, sites: Source) -> tuple[Sites, Ints, list[
     table = _read_sites(data, sites)
     found = list_sites(table, data.inputs, data.site_column, new=True)
     units = differing_units([("the study", dict(data.units)), (table.name, table.units)])
-    empty = sites_without_runs(found, data.inputs, len(data.parameters), len(data.outputs))
+    sizes = len(data.parameters), len(data.outputs)
+    empty = sites_without_runs(found, data.inputs, *sizes, has_curves=bool(data.along))
     return empty, pd.unique(found.of_row), [*table.notices, *units]
 
 
@@ -40,12 +41,18 @@ def with_keys_of(data: StudyData, sites: Source) -> StudyData:
 
 
 def read_new_sites(
-    data: StudyData, runs: Source, sites: Source | None = None, *, tested: bool = True
+    data: StudyData,
+    runs: Source,
+    sites: Source | None = None,
+    *,
+    tested: bool = True,
+    needed: Mask | None = None,
 ) -> tuple[Sites, Ints, tuple[Notice, ...]]:
     """Runs at new sites, whose inputs come from `sites`, or else from the runs themselves.
 
     As in a study, a site with no successful run for a group stays, with a notice. Unless
     `tested`, as for a second set of runs, those that `sites` gives no key are new-1, new-2, ...
+    `needed` has the groups that the runs should give, for each row of `sites`.
     """
     table = read_study_runs(data, runs)
     notices = list(table.notices)
@@ -67,7 +74,8 @@ def read_new_sites(
                 f"{table.name}: no run has every output of the group {group.name!r}; "
                 "prediction needs successful runs at the new sites"
             )
-    notices += [*gathering, *review_runs(new, data.groups), *extrapolation(data, new)]
+    needed = None if needed is None else needed[np.unique(found.of_row, return_index=True)[1]]
+    notices += [*gathering, *review_runs(new, data.groups, needed), *extrapolation(data, new)]
     return new, pd.unique(found.of_row), tuple(notices)
 
 
@@ -75,7 +83,7 @@ def read_study_runs(data: StudyData, runs: Source) -> Table:
     labels, fixed = _labels(data), tuple(each.name for each in data.fixed)
     numbers = (*parameter_names(data), *fixed, *data.outputs)
     request = Request(numbers, labels, labels + fixed, data.rename, data.outputs, lenient=True)
-    return read_runs_table(runs, request)
+    return read_runs_table(runs, request, data)
 
 
 def _labels(data: StudyData) -> tuple[str, ...]:

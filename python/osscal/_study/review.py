@@ -5,9 +5,10 @@ from itertools import compress
 
 import numpy as np
 
-from .._support import Floats, InputError, Notice, counted, listed
+from .._support import Floats, InputError, Mask, Notice, counted, listed
 from .data import Group, Sites, StudyData, parameter_names
 from .priors import Parameter, snapped
+from .run_curves import extremes, simulated
 from .runs import complete, successes
 from .tables import Table
 from .tables.summaries import statistic_in
@@ -24,23 +25,28 @@ STUDY_CODES |= {"geometric_mean", "parameters_ignored"}
 def review_tests(data: StudyData, field: Table, given: Table) -> Iterator[Notice]:
     """`given` is the table while it still had its `failed_values`."""
     yield from _named_as_summaries(data, field)
-    lacking = ~complete(data.tests.y, data.groups)
+    y, values = (np.column_stack([t.numbers[n] for n in data.outputs]) for t in (field, given))
+    lacking, is_code = ~complete(y, data.groups), np.isnan(y) & np.isfinite(values)
+    if has_own_rows := data.along or data.long:  # so a row need not have every group
+        is_begun = np.column_stack([np.isfinite(values[:, g.columns]).any(1) for g in data.groups])
+        lacking &= is_begun | ~is_begun.any(axis=1, keepdims=True)
     if lacking.any():
-        rows = np.flatnonzero(lacking.any(axis=1))
+        rows, codes = np.flatnonzero(lacking.any(axis=1)), values[is_code]
         counts = zip(data.groups, lacking.sum(axis=0), strict=True)
-        values = np.column_stack([given.numbers[name] for name in data.outputs])
-        codes = values[np.isnan(data.tests.y) & np.isfinite(values)]
+        cost = (
+            "Each sits out only of the groups it lacks: "
+            f"{listed(f'{count} of {group.name}' for group, count in counts if count)}."
+        )
+        if has_own_rows:
+            cost = f"Each costs only that {'point' if data.along else 'test of its group'}."
         coded = (
             f" {counted(len(codes), 'value')} under `failed_values` counted as missing: "
             f"{listed(f'{code:g}' for code in np.unique(codes))}."
         )
         yield Notice(
             "field_gaps",
-            f"{field.name}: gaps in {counted(len(rows), 'test')} of {len(field):,}, first on "
-            f"{field.place(rows[0])}. Each sits out only of the groups it lacks: "
-            f"{listed(f'{count} of {group.name}' for group, count in counts if count)}."
-            + coded
-            * bool(len(codes)),
+            f"{field.name}: gaps in {counted(len(rows), 'row' if data.along else 'test')} of "
+            f"{len(field):,}, first on {field.place(rows[0])}. {cost}{coded * bool(len(codes))}",
         )
 
 
@@ -49,7 +55,8 @@ def _named_as_summaries(data: StudyData, field: Table) -> Iterator[Notice]:
     is_bare = (np.diff(data.sites.pools) == 0)[data.sites.pool_of[data.tests.site]]
     found = {
         row: text
-        for column in field.labels.values()
+        for name, column in field.labels.items()
+        if not data.long or name != data.long.name
         for row in np.flatnonzero(is_bare)
         if statistic_in(text := column.texts[column.codes[row]]) is not None
     }
@@ -62,17 +69,29 @@ def _named_as_summaries(data: StudyData, field: Table) -> Iterator[Notice]:
         )
 
 
-def review_runs(sites: Sites, groups: Sequence[Group]) -> Iterator[Notice]:
-    failed = ~complete(sites.y, groups)
+def needed_groups(data: StudyData) -> Mask | None:
+    """(F, groups): those that each site measured, in a study whose runs need give no others."""
+    if not (data.along or data.long) or data.sites.is_joint:
+        return None
+    needed = np.zeros((len(data.sites.keys), len(data.groups)), dtype=bool)
+    np.logical_or.at(needed, data.tests.site, complete(data.tests.y, data.groups))
+    return needed
+
+
+def review_runs(sites: Sites, groups: Sequence[Group], needed: Mask | None) -> Iterator[Notice]:
+    failed, counts = ~complete(sites.y, groups), successes(sites, groups)
+    wholly = int((is_empty := failed.all(axis=1, keepdims=True)).sum())
+    if needed is not None:
+        failed &= np.repeat(needed, np.diff(sites.offsets), axis=0) | is_empty
+        counts = np.where(needed, counts, -1)
     if failed.any():
-        count, wholly = int(failed.any(axis=1).sum()), int(failed.all(axis=1).sum())
+        count = int(failed.any(axis=1).sum())
         partly = f", {count - wholly:,} of them from some groups only" * (count > wholly)
         yield Notice(
             "runs_failed",
             f"{counted(count, 'run')} of {len(failed):,} ({count / len(failed):.1%}) failed, and "
             f"{'was' if count == 1 else 'were'} left out{partly}.",
         )
-    counts = successes(sites, groups)
     if (bare := (counts == 0).any(axis=1)).any():
         names = compress((group.name for group in groups), (counts == 0).any(axis=0))
         yield Notice(
@@ -105,9 +124,8 @@ def review_study(data: StudyData, field: Table, runs: Table) -> Iterator[Notice]
                 f"({listed(data.outputs[k] for k in group.columns)}); fill them in, or remove "
                 "the empty outputs from the study"
             )
-    yield from review_runs(data.sites, data.groups)
-    fewest = min(len(np.unique(data.tests.site[rows])) for rows in usable.T)
-    yield from _few_sites(data, fewest)
+    yield from review_runs(data.sites, data.groups, needed_groups(data))
+    yield from _few_sites(data, usable)
     yield from _flat_runs(data)
     yield from uncovered_priors(data)
     yield from _far_outputs(data, field)
@@ -125,8 +143,9 @@ def review_study(data: StudyData, field: Table, runs: Table) -> Iterator[Notice]
 def _flat_runs(data: StudyData) -> Iterator[Notice]:
     """At the tested sites: runs made elsewhere differ through their inputs."""
     sites, runs, count = data.sites, 0, 0
+    values = np.hstack([sites.y, *extremes(sites)]) if sites.curves else sites.y
     for part in map(slice, sites.offsets[:-1], sites.offsets[1:]):
-        y = sites.y[part]
+        y = values[part]
         if (np.fmax.reduce(y, initial=np.nan) > np.fmin.reduce(y, initial=np.nan)).any():
             return
         distinct = len(np.unique(sites.u[part][np.isfinite(y).any(axis=1)], axis=0))
@@ -168,9 +187,11 @@ def _uneven_sites(data: StudyData) -> Iterator[Notice]:
     noise or bias, fitted to all, then hides them."""
     sites, tests, found = data.sites, data.tests, []
     is_even = not data.has_bias or bool(data.discrepancy_scale)
-    by_site, pool = np.split(sites.y, sites.pools[1:-1]), sites.pool_of[tests.site]
-    low = np.array([np.fmin.reduce(y, axis=0, initial=np.nan) for y in by_site])[pool]
-    high = np.array([np.fmax.reduce(y, axis=0, initial=np.nan) for y in by_site])[pool]
+    low, high = (
+        np.array([f.reduce(y, axis=0, initial=np.nan) for y in np.split(own, sites.pools[1:-1])])
+        for f, own in zip((np.fmin, np.fmax), extremes(sites), strict=True)
+    )
+    low, high = low[sites.pool_of[tests.site]], high[sites.pool_of[tests.site]]
     sizes = np.maximum(np.abs(tests.y), np.maximum(np.abs(low), np.abs(high)))
     misfits = np.maximum(tests.y, high) - np.minimum(tests.y, low)
     for k, name in enumerate(data.outputs):
@@ -197,14 +218,25 @@ def _uneven_sites(data: StudyData) -> Iterator[Notice]:
         )
 
 
-def _few_sites(data: StudyData, count: int) -> Iterator[Notice]:
-    d = data.sites.x.shape[1]
-    if data.has_bias and (count < max(5, d + 2) or not d):
+def _few_sites(data: StudyData, usable: Mask) -> Iterator[Notice]:
+    """`usable` is (R, groups). A curve shows its bias along its length, so it needs fewer."""
+    d, site = data.sites.x.shape[1], data.tests.site
+    is_curve = np.array([bool(data.along) and group.is_curve for group in data.groups])
+    count = min((len(np.unique(site[rows])) for rows in usable.T[~is_curve]), default=None)
+    curved = len(np.unique(site[usable[:, is_curve].any(axis=1)]))
+    if 0 < curved < max(2, d + 1):
+        cause = f"curves at only {counted(curved, 'site')}, a smooth bias along them"
+    elif count is not None and (count < max(5, d + 2) or not d):
+        names = listed(group.name for group in compress(data.groups, ~is_curve))
+        cause = f"{counted(count, 'site')} and {counted(d, 'varying input')}, the bias"
+        cause += f" of {names}" * bool(curved)
+    else:
+        return
+    if data.has_bias:
         yield Notice(
             "few_sites",
-            f"With {counted(count, 'site')} and {counted(d, 'varying input')}, the bias can "
-            "hardly be told from the effect of the parameters. Add sites or, if the simulator has "
-            'no bias, set discrepancy = "none".',
+            f"With {cause} can hardly be told from the effect of the parameters. Add sites or, if "
+            'the simulator has no bias, set discrepancy = "none".',
         )
 
 
@@ -281,12 +313,13 @@ def far_outside(values: Floats, simulated: Floats) -> tuple[int, int]:
 
 def _far_outputs(data: StudyData, field: Table) -> Iterator[Notice]:
     found = []
-    for name, measured, simulated in zip(data.outputs, data.tests.y.T, data.sites.y.T, strict=True):
-        count, row = far_outside(measured, simulated)
+    for k, (name, measured) in enumerate(zip(data.outputs, data.tests.y.T, strict=True)):
+        count, row = far_outside(measured, given := simulated(data.sites, k))
         if count:
+            tests = counted(count, "point" if data.along and data.groups[k].is_curve else "test")
             found.append(
-                f"{name!r} in {counted(count, 'test')} ({measured[row]:.4g} on {field.place(row)}; "
-                f"the runs give {np.nanmin(simulated):.4g} to {np.nanmax(simulated):.4g})"
+                f"{name!r} in {tests} ({measured[row]:.4g} on {field.place(row)}; "
+                f"the runs give {np.nanmin(given):.4g} to {np.nanmax(given):.4g})"
             )
     if found:
         yield Notice(

@@ -3,28 +3,42 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
 from .._support import Floats, InputError, Ints, Mask, Notice, counted
-from .data import Group, Input, Sites, StudyData, code_inputs
+from .data import Group, Input, RunCurves, Sites, StudyData, code_inputs
+from .long import is_long, read_either_form, spread
 from .matching import NO_SITE
 from .priors import Fixed, to_coded
+from .run_curves import RUN, CurvesTable, folded
 from .sites import SiteList
-from .tables import Request, Source, Table, read_table
+from .tables import Request, Source, Table
+from .tables.cells import SAME, is_code
 from .tables.header import MissingColumn
 from .wild import set_aside, wild_notices
 
 MOST_RUNS_AT_A_SITE = 20_000
-_SAME = 1e-6  # of a value: single precision loses less
 
 
-def read_runs_table(source: Source, request: Request) -> Table:
-    """The request's numbers are the parameters and the outputs, of which the latter have gaps."""
+def read_runs_table(source: Source, request: Request, data: StudyData) -> Table:
+    """A row for each run. The request's numbers are the parameters and the outputs, of which the
+    latter have gaps."""
+    along, long, asked = data.along, data.long, request
+    if (along or long) and RUN not in (*request.names, along and along.name):
+        asked = replace(asked, labels=(*asked.labels, RUN), optional=(*asked.optional, RUN))
+    if along:
+        asked = replace(
+            asked,
+            numbers=asked.numbers + (along.name,) * (not along.is_date),
+            labels=asked.labels + (along.name,) * along.is_date,
+            deferred=(along.name, *data.outputs),
+        )
     try:
-        return read_table(source, "runs", request)
+        table = read_either_form(source, "runs", asked, data.outputs, long)
     except MissingColumn as error:
+        if error.is_misshapen or (long and long.value in error.found):
+            raise
         numbers = set(request.numbers) - set(request.optional)
         lacking = numbers - set(error.found)
         spare = [name for name in error.spare if not re.fullmatch(r"run(_\d*)?", name)]
@@ -39,6 +53,9 @@ def read_runs_table(source: Source, request: Request) -> Table:
                 "`osscal design --sites`, make those with `osscal simulate`, and give its table"
             ) from None
         raise
+    if long and is_long(table, long):
+        return folded(spread(table, long, data.outputs, data.rename), data)
+    return folded(table, data) if along else table
 
 
 def parameter_values(runs: Table, name: str, used: Mask | bool = True) -> Floats:
@@ -55,14 +72,18 @@ def refuse_other_values(runs: Table, fixed: Sequence[Fixed]) -> None:
             f"the study fixes it at {each.value:.10g}; remove such runs or, to hold a parameter "
             'that the runs vary, give it a range with prior = "normal" and a tiny sd'
         )
-        differs = np.abs(runs.numbers[each.name] - each.value) > _SAME * abs(each.value)
+        differs = np.abs(runs.numbers[each.name] - each.value) > SAME * abs(each.value)
         runs.refuse(differs, each.name, problem)
 
 
-def sites_without_runs(sites: SiteList, inputs: Sequence[Input], p: int, k: int) -> Sites:
+def sites_without_runs(
+    sites: SiteList, inputs: Sequence[Input], p: int, k: int, *, has_curves: bool = False
+) -> Sites:
     offsets = np.zeros(len(sites.keys) + 1, dtype=np.int64)
     x = code_inputs(inputs, sites.values)
-    return Sites(sites.keys, sites.values, x, offsets, np.empty((0, p)), np.empty((0, k)))
+    u, y = np.empty((0, p)), np.empty((0, k))
+    curves = RunCurves(offsets[:1], np.empty(0), y) if has_curves else None
+    return Sites(sites.keys, sites.values, x, offsets, u, y, curves=curves)
 
 
 def gather_runs(
@@ -78,7 +99,9 @@ def gather_runs(
     for the joint emulator, and the site F stands for elsewhere."""
     parameters, outputs = data.parameters, data.outputs
     refuse_other_values(runs, data.fixed)
-    runs, is_own = without_failed_values(runs, data.outputs, data.failed_values), _is_own(runs)
+    curves = runs.curves if isinstance(runs, CurvesTable) else None
+    single = [group.name for group in data.groups if not group.is_curve] if curves else outputs
+    runs, is_own = without_failed_values(runs, single, data.failed_values), _is_own(runs)
     site, notices = _on_their_scales(runs, site, data, is_own)
     rows = np.flatnonzero(site != NO_SITE)
     counts = np.bincount(site[rows], minlength=len(sites.keys))
@@ -119,6 +142,9 @@ def gather_runs(
         sites.keys, sites.values, x, offsets[: len(x) + 1], u, y, None if inputs is None else own
     )
     notices += set_aside(found, data, lambda run: runs.place(rows[run])) if is_own else ()
+    if curves:
+        found = replace(found, curves=(curves := curves.take(rows)))
+        curves.values[np.repeat(np.isnan(y), np.diff(curves.starts), axis=0)] = np.nan
     if is_repeat.any() and not data.stochastic:
         message = (
             f"{runs.name}: {counted(int(is_repeat.sum()), 'run')} with the same site and "
@@ -163,11 +189,8 @@ def _on_their_scales(
 
 
 def without_failed_values(table: Table, outputs: Sequence[str], codes: Sequence[float]) -> Table:
-    numbers = dict(table.numbers)
-    for name, code in product(outputs, codes):
-        is_code = np.abs(numbers[name] - code) <= _SAME * abs(code)
-        numbers[name] = np.where(is_code, np.nan, numbers[name])
-    return replace(table, numbers=numbers)
+    own = {n: np.where(is_code(v := table.numbers[n], codes), np.nan, v) for n in outputs if codes}
+    return replace(table, numbers={**table.numbers, **own})
 
 
 def repeats_differ(sites: Sites) -> bool:

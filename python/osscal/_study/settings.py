@@ -15,14 +15,15 @@ from .._support.arguments import (
     refuse_unknown,
     whole_number,
 )
-from .data import DISCREPANCIES, KERNELS, MODEL, Discrepancy, Group, Kernel
+from .data import DISCREPANCIES, KERNELS, MODEL, Discrepancy, Group, Kernel, Long
 from .errors import OWN_GROUP, ErrorEntry, members, parse_errors, parse_scale
-from .expressions import names_in
+from .expressions import compared_in, names_in
 from .parameters import is_fixed, parse_fixed, parse_parameter
 from .priors import Fixed
 from .tables import site_key
 
 EMULATORS = ("auto", "on-site", "joint")
+OWN_SURROGATES = "with `along`, each site has surrogates of its own and there is no joint one"
 _USUAL_TAILS = 4.0  # where estimating them starts
 
 
@@ -55,11 +56,21 @@ class Settings:
     tails_estimated: bool
     discrepancy_scale: str
     log_inputs: tuple[str, ...] | None  # None leaves it to their values
+    along: str | None
+    curve: str | None
+    long: Long | None
+    where: tuple[str, ...]
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The columns that tell a site."""
+        return (*filter(None, [self.site]), *self.inputs)
 
     @property
     def quantities(self) -> tuple[str, ...]:
         """The names that may have a unit."""
-        return (*self.inputs, *self.parameters, *(each.name for each in self.fixed), *self.outputs)
+        fixed = (each.name for each in self.fixed)
+        return (*self.inputs, *filter(None, [self.along]), *self.parameters, *fixed, *self.outputs)
 
     @property
     def noise_columns(self) -> tuple[str, ...]:
@@ -67,20 +78,28 @@ class Settings:
 
     @property
     def error_columns(self) -> tuple[str, ...]:
-        """Those that have no other role."""
-        taken = (self.site, *self.inputs, *self.outputs, *self.noise_columns)
-        names = (name for entry in self.errors for name in entry.columns if name not in taken)
-        return tuple(dict.fromkeys(names))
+        return tuple(name for entry in self.errors for name in entry.columns)
+
+    @property
+    def other_columns(self) -> tuple[str, ...]:
+        """Those that only an error term or `where` names."""
+        taken = (*self.labels, self.along, self.curve, *self.outputs, *self.noise_columns)
+        taken += (self.long.name, self.long.value) if self.long else ()
+        names = (*self.error_columns, *(name for text in self.where for name in compared_in(text)))
+        return tuple(dict.fromkeys(name for name in names if name not in taken))
 
 
 def parse_settings(given: Mapping[str, object]) -> Settings:
     """`given` holds the arguments of `Study`."""
-    outputs, groups = _outputs(given["outputs"])
+    outputs, named = _outputs(given["outputs"])
+    along, curve = (None if given[k] is None else name_of(given[k], k) for k in ("along", "curve"))
+    groups, long = _outputs(outputs)[1] if along else named, _long(given["long"])
     refuse_unknown([str(given["discrepancy"])], DISCREPANCIES, "discrepancy")
-    log_outputs = _log_outputs(given["log_outputs"], outputs, groups)
-    errors = parse_errors(given["errors"], outputs, groups, log_outputs)
+    log_outputs = _log_outputs(given["log_outputs"], outputs, named)
+    errors = parse_errors(given["errors"], outputs, named, groups, log_outputs)
     logged, tails = given["log_inputs"], given["noise_tails"]
     components, variance_share = _components(given["components"], given["variance_share"])
+    noise = dict.fromkeys(outputs, long.sd) if long and long.sd else {}
     rename = mapping_of(given["rename"], "rename")
     parameters, fixed = _parameters(given["parameters"])
     if not isinstance(stochastic := given["stochastic"], bool | None):
@@ -101,14 +120,14 @@ def parse_settings(given: Mapping[str, object]) -> Settings:
         groups=groups,
         site=None if given["site"] is None else name_of(given["site"], "site"),
         discrepancy=DISCREPANCIES[DISCREPANCIES.index(given["discrepancy"])],
-        components=components,
-        variance_share=variance_share,
-        noise=_noise(given["noise"], outputs, groups, errors),
+        components=1 if along else components,
+        variance_share=None if along else variance_share,
+        noise=_noise(noise | mapping_of(given["noise"], "noise"), outputs, groups, errors),
         rename=tuple((old, name_of(new, f"rename.{old}")) for old, new in rename.items()),
         exclude=tuple(dict.fromkeys(map(site_key, _several(given["exclude"])))),
-        units=_units(given["units"], outputs, groups),
-        auto_components=_is_auto(given["components"]),
-        constraints=_constraints(given["constraints"]),
+        units=_units(given["units"], outputs, named),
+        auto_components=_is_auto(given["components"]) and not along,
+        constraints=_comparisons(given["constraints"], "constraints", "constraint", "a + b < 1"),
         fixed=fixed,
         log_outputs=log_outputs,
         failed_values=tuple(
@@ -125,11 +144,21 @@ def parse_settings(given: Mapping[str, object]) -> Settings:
         tails_estimated=isinstance(tails, str),
         discrepancy_scale=parse_scale(given["discrepancy_scale"], "discrepancy_scale"),
         log_inputs=None if logged is None else names_of(logged, "log_inputs"),
+        along=along,
+        curve=curve,
+        long=long,
+        where=_comparisons(given["where"], "where", "comparison under where", "time < 10"),
     )
+    for text in settings.where:
+        compared_in(text)
+    if curve and not along:
+        raise InputError("curve tells repeated curves apart; name their positions under along")
+    if along and settings.emulator == "joint":
+        raise InputError(f"{OWN_SURROGATES}; remove the key emulator, and make runs at the sites")
     refuse_unknown(settings.log_inputs or (), settings.inputs, "input under log_inputs")
     _check_bias_scale(settings)
     refuse_unknown(
-        settings.units, (*settings.quantities, *(g.name for g in groups)), "name under units"
+        settings.units, (*settings.quantities, *(g.name for g in named)), "name under units"
     )
     _refuse_repeats(
         {
@@ -138,9 +167,25 @@ def parse_settings(given: Mapping[str, object]) -> Settings:
             "outputs": outputs,
             "noise": settings.noise_columns,
             "site": (settings.site,) if settings.site not in (None, *settings.inputs) else (),
+            "along": (along,) if along else (),
+            "long": (long.name, long.value) if long else (),
+            "curve": (curve,) if curve not in (None, *settings.labels) else (),
         }
     )
     return settings
+
+
+def _long(value: object) -> Long | None:
+    if value is None:
+        return None
+    form = 'write long = { name = "quantity", value = "value" }, with the table\'s own columns'
+    if not isinstance(value, Mapping):
+        raise InputError(f"long is not a table of names; {form}")
+    given = {key: name for key, name in mapping_of(value, "long").items() if name is not None}
+    refuse_unknown(given, ("name", "value", "sd"), "key of long")
+    for key in (key for key in ("name", "value") if key not in given):
+        raise InputError(f"long lacks {key!r}; {form}")
+    return Long(**{key: name_of(name, f"long.{key}") for key, name in given.items()})
 
 
 def _tails(value: object) -> float | None:
@@ -161,7 +206,8 @@ def _check_bias_scale(settings: Settings) -> None:
         raise InputError(
             'discrepancy_scale needs a bias; remove it, or the line discrepancy = "none"'
         )
-    refuse_unknown(names, (*settings.inputs, MODEL), "input under discrepancy_scale")
+    known = (*settings.inputs, *filter(None, [settings.along]), MODEL)
+    refuse_unknown(names, known, "input under discrepancy_scale")
     for group in (g for g in settings.groups if len(g.columns) > 1 and MODEL in names):
         raise InputError(
             f"discrepancy_scale: the group {group.name!r} mixes several outputs, and each has its "
@@ -177,10 +223,10 @@ def _several(value: object) -> Iterable[object]:
     return value if is_list(value) else [value]
 
 
-def _constraints(value: object) -> tuple[str, ...]:
+def _comparisons(value: object, key: str, noun: str, example: str) -> tuple[str, ...]:
     if isinstance(value, Mapping):
-        raise InputError('constraints is a list above all sections: constraints = ["a + b < 1"]')
-    return tuple(name_of(each, "each constraint") for each in _several(value))
+        raise InputError(f'{key} is a list above all sections: {key} = ["{example}"]')
+    return tuple(name_of(each, f"each {noun}") for each in _several(value))
 
 
 def _refuse_repeats(roles: Mapping[str, tuple[str | None, ...]]) -> None:
@@ -276,9 +322,11 @@ def _units(value: object, outputs: tuple[str, ...], groups: tuple[Group, ...]) -
 
 
 def _noise(
-    value: object, outputs: tuple[str, ...], groups: tuple[Group, ...], errors: Iterable[ErrorEntry]
+    given: Mapping[str, object],
+    outputs: tuple[str, ...],
+    groups: tuple[Group, ...],
+    errors: Iterable[ErrorEntry],
 ) -> dict[str, float | str]:
-    given = mapping_of(value, "noise")
     refuse_unknown(given, outputs, "output under noise")
     for group in groups:
         lacking = [outputs[k] for k in group.columns if outputs[k] not in given]

@@ -15,6 +15,11 @@ from .tables.cells import number
 
 MOST_SITES = 20_000
 _NEW = "new-"  # starts the key of a new site that was given none
+_CHANGING_SITE = "repeats of a site share its inputs, so make them equal or give each its own key"
+_CHANGING_CURVE = (
+    "an input holds still along a curve, so take this column out of inputs or, if these are "
+    "different curves, give each its own key"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +31,7 @@ class SiteList:
     of_row: Ints  # (rows,) the site of each row of the table that listed them
 
 
-def keys_of_rows(table: Table, column: str) -> tuple[tuple[str, ...], Ints]:
+def keys_of_rows(table: Table, column: str, role: str = "site key") -> tuple[tuple[str, ...], Ints]:
     """The distinct keys, sorted, and the position among them of each row's key."""
     cells = table.labels[column]
     spelled = {i: site_key(cells.texts[i], table.decimal) for i in np.unique(cells.codes)}
@@ -36,7 +41,7 @@ def keys_of_rows(table: Table, column: str) -> tuple[tuple[str, ...], Ints]:
     lookup[list(spelled)] = [position[key] for key in spelled.values()]
     of_row = lookup[cells.codes]
     if "" in position:
-        problem = "the site key is missing; fill it in or remove the row"
+        problem = f"the {role} is missing; fill it in or remove the row"
         table.refuse(of_row == position[""], column, problem)
     return keys, of_row
 
@@ -49,7 +54,12 @@ def key_order(key: str) -> tuple[bool, Decimal, str]:
 
 
 def list_sites(
-    table: Table, inputs: Sequence[Input], key_column: str | None, *, new: bool = False
+    table: Table,
+    inputs: Sequence[Input],
+    key_column: str | None,
+    *,
+    new: bool = False,
+    of_curves: bool = False,
 ) -> SiteList:
     """By key where the table has the column, and else by inputs.
 
@@ -71,7 +81,7 @@ def list_sites(
                 row,
                 inputs[column].name,
                 f"site {keys[of_row[row]]} has another value on {table.place(first[of_row[row]])}; "
-                "repeats of a site share its inputs, so make them equal or give each its own key",
+                + (_CHANGING_CURVE if of_curves else _CHANGING_SITE),
             )
     else:
         first, of_row = distinct_rows(values)
@@ -93,7 +103,7 @@ def list_sites(
 def respelled_key_notices(table: Table, column: str | None) -> list[Notice]:
     """Within one table, 1.1 and 1.10 may have been meant as two sites."""
     first_spelling: dict[str, str] = {}
-    for text in table.labels[column].texts if column else ():
+    for text in table.labels[column].used if column else ():
         other = first_spelling.setdefault(site_key(text, table.decimal), text)
         if other != text:
             message = f"{table.name}: the site keys {other!r} and {text!r} were taken as one site."

@@ -64,10 +64,19 @@ class Study:
         errors: Further errors of the tests, each under a name of your own: a dict of any of
             `outputs`, `sd`, `scale`, `shared_by`, `along`, `length`, `covariance` and `from_runs`.
         noise_tails: Degrees of freedom of Student-t noise, or "estimated", for tests with outliers.
-        discrepancy_scale: An expression of the inputs that multiplies the bias, such as "load":
-            zero where the simulator is exact.
+        discrepancy_scale: An expression of the inputs and `along` that multiplies the bias, such as
+            "load": zero where the simulator is exact.
         log_inputs: Inputs on whose logarithms the bias and the joint surrogate work. By default,
             those that are spread over decades.
+        along: The column that makes each row of `field` a point of a curve: numbers or dates. One
+            run gives a site's whole curves, as a row for each point or as lists in one row. Each
+            output is then a group of its own, and `components` is not used.
+        curve: A column of `field` that tells a site's repeated curves apart. By default a new one
+            starts where the positions turn back.
+        long: For tables with a row for each output, a dict of the columns that hold the `name`, the
+            `value` and, if it is known, the noise `sd`.
+        where: Comparisons that a row of `field` must meet to be used, such as "1 <= time < 9",
+            "date < '2014-01-01'" or "device != 'd3'".
 
     Raises:
         InputError: A table or a setting cannot be used. The message names the place and the remedy.
@@ -111,6 +120,10 @@ class Study:
         noise_tails: float | Literal["estimated"] | None = None,
         discrepancy_scale: str | None = None,
         log_inputs: Iterable[str] | None = None,
+        along: str | None = None,
+        curve: str | None = None,
+        long: Mapping[str, str] | None = None,
+        where: Iterable[str] = (),
     ) -> None:
         given = dict(locals())
         start = time.perf_counter()
@@ -165,7 +178,8 @@ class Study:
         return study
 
     def _hold(self, data: StudyData, seconds: float, table: SimulatorTable | None = None) -> None:
-        for value in (*vars(data.sites).values(), *vars(data.tests).values()):
+        parts = filter(None, (data.sites, data.sites.curves, data.tests))
+        for value in (value for part in parts for value in vars(part).values()):
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
         object.__setattr__(self, "_data", data)
@@ -222,8 +236,14 @@ class Study:
     def __repr__(self) -> str:
         data = self._data
         ranges = (f"{p.name} in [{p.low:g}, {p.high:g}]" for p in data.parameters)
+        tests = counted(len(data.tests.row), "test")
+        if data.along and data.tests.curve is not None:
+            curved = [group.columns[0] for group in data.groups if group.is_curve]
+            rows = np.isfinite(data.tests.y[:, curved]).any(axis=1)
+            curves = counted(len(np.unique(data.tests.curve[rows])), "curve")
+            tests = f"{counted(int(rows.sum()), 'point')} of {curves} along {data.along.name}"
         lines = [
-            f"Study: {counted(len(data.tests.row), 'test')} at {counted(len(self.sites), 'site')}, "
+            f"Study: {tests} at {counted(len(self.sites), 'site')}, "
             f"{counted(len(data.sites.u), 'run')}",
             f"  parameters: {listed(ranges, 15)}",
             f"  inputs: {listed(self.inputs, 15) or 'none'}",

@@ -13,7 +13,7 @@ from .settings import EMULATORS
 from .simulator import SIMULATOR_KEYS, parse_simulator
 from .tables.text import marked_encoding
 
-_SECTIONS = ("parameters", "outputs", "noise", "rename", "units", "simulator")
+_SECTIONS = ("parameters", "outputs", "noise", "rename", "units", "simulator", "long")
 
 
 def read_study_file(path: Path, keys: Collection[str]) -> dict[str, Any]:
@@ -105,9 +105,8 @@ def _refuse_misplaced(entries: dict[str, Any], keys: Collection[str]) -> None:
                     "with no # in front"
                 )
     for name, term in _terms(entries).items():
-        for key in (
-            key for key in term if key in keys and (key != "outputs" or key not in entries)
-        ):
+        own = ("along", "outputs") if "outputs" in entries else ("along",)
+        for key in (key for key in term if key in keys and key not in own):
             raise InputError(f"{key!r} stands under [errors.{name}]; move it above all sections")
     simulator = entries.get("simulator")
     for section in ("templates", "patterns") if isinstance(simulator, dict) else ():
@@ -130,8 +129,12 @@ def _lost_header(section: str, key: str, value: object) -> str | None:
 
 def _is_setting(section: str, key: str, value: object) -> bool:
     """Whether this is more likely the study's setting than a column or group of that name."""
-    if section == "simulator":
+    if section in ("simulator", "long"):
         return True
+    if key == "long":
+        return isinstance(value, dict) and "name" in value
+    if key == "where":
+        return section != "rename" and bool(re.search("[<>=]", str(value)))
     if key == "simulator":
         return isinstance(value, dict) and ("command" in value or "function" in value)
     if key in ("exclude", "variance_share", "constraints", "log_outputs", "failed_values"):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._support import Ints, Notice, counted, listed
-from .cells import MISSING, NO_RESULT, as_text, limit_in, number
+from .cells import MISSING, NO_RESULT, as_text, is_packed, limit_in, number, with_exponent_letter
 from .header import Request
 from .layout import named_width
 from .summaries import statistic_in, without_summaries
@@ -128,6 +128,7 @@ class Body:
             is_data[row] = is_counted[row] and not self.takes_note(cells, places[row])
         for row, cells in zip(worded, cells_of(worded), strict=True):
             found = [i for i, cell in enumerate(cells) if statistic_in(cell) is not None]
+            found = [i for i in found if cells[i].strip() not in self._request.words]
             # In a column that is read, the word is more likely a true key or category.
             for i in sorted(found, key=lambda i: i in self._positions.values())[:1]:
                 self._statistics[places[row]] = as_text(cells[i])
@@ -140,8 +141,12 @@ class Body:
 
     def _filled(self, block: Table, columns: Mapping[str, pd.Series]) -> Table:
         """The block with the given columns, as numbers or labels as requested."""
-        numbers, labels = {}, {}
+        numbers, labels, unread = {}, {}, {}
         for name, column in columns.items():
+            if is_deferred := name in self._request.deferred and column.dtype.kind == "O":
+                given = column.to_numpy(dtype=object)
+                is_unread = np.fromiter(map(is_packed, given), bool, len(given))
+                column = column.mask(is_unread)
             if name not in self._request.numbers:
                 labels[name] = Labels.of(column)
             elif column.dtype.kind in "iuf":
@@ -155,8 +160,15 @@ class Body:
                     pairs = zip(block.rows.tolist(), sides[cells.codes].tolist(), strict=True)
                     self._limits += [(row, name, side) for row, side in pairs if side]
                     cells = Labels(cells.codes, tuple(map(self._bare, cells.texts)))
+                if is_deferred:
+                    texts = map(with_exponent_letter, cells.texts)
+                    is_word = np.array([number(text, block.decimal) is None for text in texts])
+                    is_unread |= is_word[cells.codes]
+                    cells = Labels(cells.codes, tuple(np.where(is_word, "", cells.texts).tolist()))
                 numbers[name] = block.to_numbers(name, cells, gaps=gaps)
-        return replace(block, numbers=numbers, labels=labels)
+            if is_deferred and is_unread.any():
+                unread[name] = np.where(is_unread, given, np.array(None))
+        return replace(block, numbers=numbers, labels=labels, unread=unread)
 
     def _without_no_results(self, block: Table, name: str, cells: Labels) -> Labels:
         texts = tuple("" if NO_RESULT.fullmatch(text) else text for text in cells.texts)

@@ -7,6 +7,10 @@ import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 
+import numpy as np
+
+from ..._support import Floats, Mask
+
 MISSING = frozenset(
     {"", "NA", "na", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NULL", "null"}
     | {sign + nan for sign in ("", "-", "+") for nan in ("NaN", "nan", "NAN", "Nan")}
@@ -16,6 +20,8 @@ NO_RESULT = re.compile(
     r"\*{2,}|[+-]?([qs]?nan[qs]?(\(\w*\))?|1[.,]#(ind|inf|[qs]nan)\d*(e[+-]\d+)?)|#[a-z/0]+[!?]",
     re.IGNORECASE,
 )
+
+SAME = 1e-6  # of a value: single precision loses less
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)
 _LIMIT = re.compile(r"([<>]=?|[≤≥])\s*(.+)")
@@ -52,6 +58,20 @@ def limit_in(text: str, decimal: str = ".") -> tuple[int, str]:
     if not found or value is None or not math.isfinite(value):
         return 0, text
     return (1 if found[1][0] in ">≥" else -1), found[2]
+
+
+def is_packed(cell: object) -> bool:
+    """Whether it holds a list: as text in brackets, or as an array."""
+    if isinstance(cell, str):
+        return cell.startswith("[")
+    return isinstance(cell, list | tuple) or getattr(cell, "ndim", 0) > 0
+
+
+def is_code(values: Floats, codes: Iterable[float]) -> Mask:
+    found = np.zeros(len(values), dtype=bool)
+    for code in codes:
+        found |= np.abs(values - code) <= SAME * abs(code)
+    return found
 
 
 def with_exponent_letter(text: str) -> str:

@@ -18,6 +18,7 @@ class MissingColumn(InputError):
     column: str
     found: tuple[str, ...]  # the requested names that it has
     spare: tuple[str, ...]  # its other columns
+    is_misshapen = False  # it has the names, but elsewhere than in one header
 
 
 def bare_name(cell: str, position: int) -> str:
@@ -38,6 +39,8 @@ class Request:
     # Skip notes, summaries and failed cells. Only for a caller that passes the notices on.
     lenient: bool = False
     censored: tuple[str, ...] = ()  # those of the numbers in which a cell may be a limit
+    deferred: tuple[str, ...] = ()  # those whose lists and words are left to the caller, unread
+    words: tuple[str, ...] = ()  # cells that name no statistic, whatever they say
 
     @property
     def names(self) -> tuple[str, ...]:

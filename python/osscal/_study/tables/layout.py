@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 
 from ..._support import InputError
 from .cells import unescape_formula, worded
@@ -32,9 +32,18 @@ class Layout:
 
 def split(lines: Iterable[str], separator: str) -> list[str]:
     """The cells of the first record. A quoted cell may draw on further lines."""
+    rest = iter(lines)
+    first = next(rest, "")
     if separator == WHITESPACE:
-        return [quoted or bare for quoted, bare in _WORD.findall(next(iter(lines)))]
-    return next(csv.reader(lines, delimiter=separator, skipinitialspace=True), [])
+        return [quoted or bare for quoted, bare in _WORD.findall(first)]
+    records = csv.reader(chain([first], rest), delimiter=separator, skipinitialspace=True)
+    if len(first) <= (limit := csv.field_size_limit()):
+        return next(records, [])
+    csv.field_size_limit(len(first))  # for a whole curve in one cell; it is the interpreter's
+    try:
+        return next(records, [])
+    finally:
+        csv.field_size_limit(limit)
 
 
 def detect_layout(head: Sequence[str], request: Request, name: str) -> Layout:

@@ -79,8 +79,8 @@ def _without_empty_rows(table: Table) -> Table:
     if not table.numbers and not table.labels:
         return table
     filled = np.zeros(len(table), dtype=bool)
-    for values in table.numbers.values():
-        filled |= ~np.isnan(values)
+    for name in table.numbers:
+        filled |= table.is_filled(name)
     for column in table.labels.values():
         filled |= np.array([bool(text) for text in column.texts])[column.codes]
     return table.select(filled)

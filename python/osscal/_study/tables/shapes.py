@@ -4,8 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise, zip_longest
 
-from ..._support import InputError
-from .header import Request
+from .header import MissingColumn, Request
 
 Row = tuple[int, Sequence[str]]  # its place and its cells
 Rows = Sequence[Row]
@@ -17,15 +16,15 @@ def located(
     """The positions of the requested columns in the header, which is at `place` in `top`."""
     try:
         return request.locate(header, name)
-    except InputError as error:
+    except MissingColumn as error:
         absent = set(request.required) - set(request.candidates(header))
         rows = list(top)
         shape = absent and (
             _two_headers(request, absent, unit, place, rows) or _by_rows(request, absent, rows)
         )
-        if not shape:
-            raise
-        raise InputError(f"{name} {shape}") from error
+        if shape:
+            error.args, error.is_misshapen = (f"{name} {shape}",), True
+        raise
 
 
 def _two_headers(request: Request, absent: set[str], unit: str, place: int, rows: Rows) -> str:
@@ -55,7 +54,7 @@ def _by_rows(request: Request, absent: set[str], rows: Rows) -> str:
             )
         if len(found[min(names)]) > 1:
             return (
-                f"is in long form: {min(names)!r} is a value in column {i + 1}; give each output "
-                "a column of its own (in Excel: a PivotTable; in pandas: DataFrame.pivot)"
+                f"is in long form: {min(names)!r} is a value in column {i + 1}; name the columns "
+                'of the names and the values, as in long = { name = "quantity", value = "value" }'
             )
     return ""

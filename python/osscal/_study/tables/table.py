@@ -1,16 +1,25 @@
 """The requested columns of a table, whatever file they came from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ..._support import Floats, InputError, Ints, Mask, Notice, listed
 from ..._support.resources import require_memory
-from .cells import MISSING, as_text, limit_in, number, with_decimal_point, with_exponent_letter
+from .cells import (
+    MISSING,
+    as_text,
+    is_packed,
+    limit_in,
+    number,
+    with_decimal_point,
+    with_exponent_letter,
+)
 
 # Each value is held as it was read, when the blocks are joined, and when the rows are sorted.
 _BYTES_PER_VALUE = 3 * 8
@@ -37,6 +46,11 @@ class Labels:
         }
         return cls(np.where(codes < 0, len(texts), codes).astype(np.int64), (*texts, ""), originals)
 
+    @property
+    def used(self) -> list[str]:
+        """The texts that some row has, in the order of their first rows."""
+        return [self.texts[code] for code in pd.unique(self.codes)]
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -53,6 +67,9 @@ class Table:
     parts: tuple[tuple[int, str, str], ...] = ()  # if several: each one's first row, name and unit
     # (position as in `rows`, column, +1 or −1) of each number that is a limit, as in >8064 or <0.5
     limits: tuple[tuple[int, str, int], ...] = ()
+    # (rows,) the cells of deferred columns that are lists or words, else None. Read as missing.
+    unread: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    spread_from: Mapping[str, str] = field(default_factory=dict)  # a long table's column of values
 
     @classmethod
     def empty(cls, name: str, unit: str, header: tuple[str, ...], decimal: str = ".") -> Self:
@@ -74,12 +91,24 @@ class Table:
 
     def error(self, row: int | np.integer, column: str, problem: str) -> InputError:
         name, place = self._origin(row)
+        column = self.spread_from.get(column, column)
         return InputError(f"{name}, {place}, column {column!r}: {problem}")
 
     def refuse(self, bad: Mask, column: str, problem: str) -> None:
         """Raise for the first bad row, if there is one."""
         if bad.any():
             raise self.error(bad.argmax(), column, problem)
+
+    def is_unread(self, name: str) -> Mask:
+        return pd.notna(self.unread[name]) if name in self.unread else np.zeros(len(self), bool)
+
+    def is_filled(self, name: str) -> Mask:
+        return ~np.isnan(self.numbers[name]) | self.is_unread(name)
+
+    def refuse_unread(self, names: Iterable[str]) -> None:
+        for name in (name for name in names if name in self.unread):
+            texts = [cell if cell is None else str(cell) for cell in self.unread[name]]
+            self.to_numbers(name, Labels.of(pd.Series(texts, dtype=object)), gaps=True)
 
     def select(self, keep: Mask) -> Self:
         if keep.all():
@@ -90,6 +119,7 @@ class Table:
             rows=self.rows[keep],
             numbers={name: values[keep] for name, values in self.numbers.items()},
             labels={name: replace(c, codes=c.codes[keep]) for name, c in self.labels.items()},
+            unread={name: cells[keep] for name, cells in self.unread.items()},
         )
 
     def to_numbers(self, name: str, column: Labels, *, gaps: bool = False) -> Floats:
@@ -106,6 +136,8 @@ class Table:
     def _remedy(self, text: str, gaps: bool) -> str:
         if limit_in(text, self.decimal)[0]:
             return "only a measured output of the tests can be a limit"
+        if is_packed(text):
+            return "only a run of a curve can be a list, in a study with `along`"
         if any(map(str.isdigit, text)) and not text.startswith("#"):
             mark = "comma" if self.decimal == "," else "point"
             return (
@@ -124,6 +156,10 @@ def join(blocks: list[Table]) -> Table:
         rows=np.concatenate([block.rows for block in blocks]),
         numbers={n: np.concatenate([b.numbers[n] for b in blocks]) for n in first.numbers},
         labels={n: _join_labels([b.labels[n] for b in blocks]) for n in first.labels},
+        unread={
+            name: np.concatenate([b.unread.get(name, np.full(len(b), None)) for b in blocks])
+            for name in dict.fromkeys(name for block in blocks for name in block.unread)
+        },
     )
 
 

@@ -32,7 +32,7 @@ _HEAD_CHARACTERS = 1 << 20
 _BLOCK_CHARACTERS = 1 << 22
 # Before 3.1, pandas may misread a float's last digit; from 3.1 the option is deprecated.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
-_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma}
 _DECOMPRESSORS |= {b"BZh%d" % level: bz2 for level in range(1, 10)}
 _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 932, 936, 949, 950)]
@@ -293,6 +293,6 @@ def _columns(content: bytes, layout: Layout, request: Request) -> dict[str, pd.S
         keep_default_na=False,
         skipinitialspace=True,
         low_memory=False,
-        **_EXACT_FLOATS,
+        **EXACT_FLOATS,
     )
     return {name: frame[i] for name, i in layout.positions.items()}

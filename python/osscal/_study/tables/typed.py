@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._support import InputError, Ints
 from .body import SAMPLED_ROWS, Body
+from .cells import is_packed
 from .header import SEARCHED_ROWS, Request
 from .shapes import located
 from .summaries import statistic_in
@@ -42,7 +43,7 @@ def read_columns(
     is_worded = np.zeros(len(places), dtype=bool)
     for column in columns:
         if request.lenient and column.dtype.kind == "O":
-            texts = [cell if isinstance(cell, str) else "" for cell in column.tolist()]
+            texts = [c if isinstance(c, str) and not is_packed(c) else "" for c in column.tolist()]
             if words := {text for text in set(texts) if statistic_in(text) is not None}:
                 is_worded |= [text in words for text in texts]
     requested = {name: columns[i] for name, i in positions.items()}
@@ -50,10 +51,15 @@ def read_columns(
     return body.table()
 
 
+def _text(cell: object) -> str:
+    """Printing an array is slow, and all that matters here is that it holds numbers."""
+    return "[0]" if is_packed(cell) and not isinstance(cell, str) else str(cell).strip()
+
+
 def _cells(columns: Sequence[pd.Series], rows: Ints) -> Iterator[list[str]]:
     chosen = [column.iloc[rows] for column in columns if len(rows)]
     texts = [
-        ["" if gap else str(cell).strip() for cell, gap in zip(c.tolist(), c.isna(), strict=True)]
+        ["" if gap else _text(cell) for cell, gap in zip(c.tolist(), c.isna(), strict=True)]
         for c in chosen
     ]
     return ([column[i] for column in texts] for i in range(len(rows)))
