@@ -13,6 +13,7 @@ import importlib.util
 import json
 import tomllib
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -76,7 +77,10 @@ def simulated(data, u):
 
 def own_log_posterior(result, u, y):
     whole, models = result._sampled, result._cache.models
-    both = both_log_likelihoods(whole.fitted, models, whole.optima, u, y, result._resources)
+    sites, values = y.shape[1], y.transpose(1, 0, 2).reshape(-1, y.shape[2])
+    offsets = len(u) * np.arange(sites + 1)
+    runs = replace(whole.data.sites, offsets=offsets, u=np.tile(u, (sites, 1)), y=values)
+    both = both_log_likelihoods(models, whole.optima, u, runs, result._resources)
     return both[1] + log_prior(whole.data.parameters, u)
 
 

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from ._analysis.assessment.assessment import Assessment
 from ._analysis.look_ahead import look_ahead
-from ._analysis.prediction.frames import column_names, joint_frame, loo_scores, prediction_frame
-from ._analysis.prediction.outputs import Options, joint_draws, predicted
+from ._analysis.prediction.frames import joint_frame, loo_scores, prediction_frame
+from ._analysis.prediction.mixture import Options
+from ._analysis.prediction.outputs import joint_draws, predicted
 from ._analysis.rounds import rounds_frame
 from ._campaign.designs.followup import follow_up_frame, round_size
 from ._inference.posterior import Posterior
@@ -222,11 +223,11 @@ class Result:
         """
         if not positive_number("level", level) < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-        names, options = column_names(self._sampled.fitted, basis), Options(basis, bias, noise)
+        options = Options(basis, bias, noise)
         with self._workers(executor, checkpoint, progress) as workers:
             places = self._cache.places(self._sampled, runs, sites, workers)
             mixtures = predicted(places, options, workers.resources)
-            table, notices = prediction_frame(places, names, mixtures, level)
+            table, notices = prediction_frame(places, mixtures, basis, level)
         announce(notices, 3)
         return table
 
@@ -273,11 +274,11 @@ class Result:
         """
         count = whole_number("draws", draws, 1)
         rng = np.random.default_rng([whole_number("seed", seed, 0), 3])
-        names, options = column_names(self._sampled.fitted, basis), Options(basis, bias, noise)
+        options = Options(basis, bias, noise)
         with self._workers(executor, checkpoint, progress) as workers:
             places = self._cache.places(self._sampled, runs, sites, workers)
             values = joint_draws(places, options, count, rng, workers.resources)
-            return joint_frame(places, names, values)
+            return joint_frame(places, values, basis)
 
     def loo(
         self,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from osscal._analysis.prediction.outputs import NormalMixture
+from osscal._analysis.prediction.mixture import NormalMixture
 
 
 @pytest.mark.parametrize("probability", [0.025, 0.5, 0.9995])
@@ -15,7 +15,7 @@ def test_quantiles_match_a_root_finder(sd, probability):
     means = rng.normal(size=(101, 4, 3)) + 8 * (rng.random((101, 4, 1)) < 0.3)
     sds = sd * rng.lognormal(size=means.shape)
     means[:, 3] = np.nan
-    found = NormalMixture(means, sds**2).quantile(probability)
+    found = NormalMixture(means, sds**2, None).quantile(probability)
     assert np.isnan(found[3]).all()
     for site, output in np.ndindex(3, 3):
         each = stats.norm(means[:, site, output], sds[:, site, output] + 1e-12)

@@ -14,7 +14,7 @@ from .._inference.multistart import Optima
 from .._model.component import ComponentModel
 from .._study.data import Sites
 from .._study.priors import log_prior
-from .._support import Floats, Notice, counted
+from .._support import Floats, Ints, Notice, counted
 from .._support.resources import Resources
 
 LARGEST_ERROR, LARGEST_MOVE = 0.3, 0.25  # bench/settling.py measures what they let through
@@ -50,36 +50,29 @@ def distance(before: Floats, after: Floats) -> float:
     return float(np.max(np.abs(after - before) / np.maximum(after[1], 1e-12)))
 
 
-def outputs_at(sites: Sites, u: Floats) -> Floats:
-    """(B, F, K): each site's run at each point; NaN where it failed or was not made."""
-    y = np.full((len(u), len(sites.keys), sites.y.shape[1]), np.nan)
+def runs_at(sites: Sites, u: Floats) -> Ints:
+    """(B, F): each site's run at each point, or −1 if it was not made."""
+    runs = np.full((len(u), len(sites.keys)), -1)
     for site in np.flatnonzero(np.diff(sites.offsets)):
         start, end = sites.offsets[site : site + 2]
         gaps = cdist(u, sites.u[start:end], "chebyshev")
-        is_made = gaps.min(axis=1) < 1e-9
-        y[is_made, site] = sites.y[start + gaps.argmin(axis=1)[is_made]]
-    return y
+        runs[:, site] = np.where(gaps.min(axis=1) < 1e-9, start + gaps.argmin(axis=1), -1)
+    return runs
 
 
 def both_log_likelihoods(
-    emulated: EmulatedStudy,
     models: Sequence[ComponentModel],
     optima: Optima,
     u: Floats,
-    y: Floats,
+    later: Sites,
     resources: Resources,
 ) -> Floats:
-    """(2, B): under the surrogates, and with the simulator's outputs `y` (B, F, K) in their place.
-
-    A surrogate stands in for a run that failed.
-    """
-    found = np.zeros((2, len(u)))
-    for model, fits, row in zip(models, emulated.fits, optima.hyperparameters[0], strict=True):
-        basis, own = emulated.bases[fits.component.group], y[:, model.sites].reshape(-1, y.shape[2])
-        scores = basis.scores(own, fits.component.order).reshape(len(u), -1)
+    """(2, B): under the surrogates, and with the runs of `later` at these points in their place."""
+    found, runs = np.zeros((2, len(u))), runs_at(later, u)
+    for model, row in zip(models, optima.hyperparameters[0], strict=True):
         moments = model.moments(u, resources)
-        for total, each in zip(found, (moments, moments.given(scores)), strict=True):
-            total += model.log_density(row[None], each, resources)
+        found[0] += model.log_density(row[None], moments, resources)
+        found[1] += model.given_runs(row, moments, later, runs, resources)
     return found
 
 
@@ -99,11 +92,11 @@ def tested_error(
     if emulated.data.stochastic or not len(u):
         return math.nan
     u = np.vstack([u, optima.points[0]])
-    y = outputs_at(later, u)
-    values = both_log_likelihoods(emulated, models, optima, u, y, resources)
+    values, runs = both_log_likelihoods(models, optima, u, later, resources), runs_at(later, u)
+    worked = (runs >= 0) & np.isfinite(later.y[runs]).any(axis=2)
     heights = values + log_prior(emulated.data.parameters, np.clip(u, 1e-6, 1 - 1e-6))
     is_near = heights.max(axis=0) > heights[0].max() - stats.chi2.ppf(0.99, u.shape[1]) / 2
-    errors = np.diff(values, axis=0)[0, is_near & (np.isfinite(y).mean(axis=(1, 2)) >= 0.5)]
+    errors = np.diff(values, axis=0)[0, is_near & (worked.mean(axis=1) >= 0.5)]
     return float(errors.std(ddof=1)) if len(errors) >= _FEWEST_TESTING else math.nan
 
 

@@ -35,13 +35,16 @@ def with_outputs(data: StudyData, groups: Sequence[Group]) -> StudyData:
     columns = [column for group in groups for column in group.columns]
     tests = data.tests
     sides = None if tests.censored is None else tests.censored[:, columns]
+    curves = data.sites.curves and replace(
+        data.sites.curves, values=data.sites.curves.values[:, columns]
+    )
     dropped = set(data.outputs) - {data.outputs[column] for column in columns}
     return replace(
         data,
         units=tuple((name, unit) for name, unit in data.units if name not in dropped),
         outputs=tuple(data.outputs[column] for column in columns),
-        groups=tuple(Group(g.name, tuple(map(columns.index, g.columns))) for g in groups),
-        sites=replace(data.sites, y=data.sites.y[:, columns]),
+        groups=tuple(replace(g, columns=tuple(map(columns.index, g.columns))) for g in groups),
+        sites=replace(data.sites, y=data.sites.y[:, columns], curves=curves),
         tests=replace(
             tests, y=tests.y[:, columns], noise_sd=tests.noise_sd[:, columns], censored=sides
         ),

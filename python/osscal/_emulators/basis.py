@@ -69,6 +69,10 @@ class Basis:
         return np.asarray(self.centre + self.left_out(means))
 
 
+# One output whose values are its scores
+PLAIN = Basis(Group("", (0,)), np.zeros(1), np.ones(1), np.ones((1, 1)), np.ones(1), 1)
+
+
 def modelled(y: Floats, group: Group, logged: tuple[int, ...]) -> Floats:
     """(n, K) outputs -> z (n, k)"""
     z = y[:, group.columns]

@@ -7,17 +7,20 @@ from functools import partial
 import numpy as np
 
 from .._study.data import Sites, StudyData
-from .._support import InputError, Notice, NumericalError, listed
+from .._support import Floats, InputError, Notice, NumericalError, listed
 from .._support.resources import require_memory
 from .._support.workers import Workers
 from .basis import Basis, Component, components_of
+from .curves.fits import CurveFits, fit_curves, measured_positions, unreached
+from .curves.points import curve_basis, knots_at_a_site
 from .joint import JointFits
 from .kinds import kind_of
 from .onsite import SiteFits, require_memory_for_a_site, successful_runs
 from .pca import fit_basis
 from .scatter import ScatterFits, with_scatter
 
-SavedFits = tuple[SiteFits | JointFits | ScatterFits, ...]  # `Fits`, as formats.toml has them
+# `Fits`, as formats.toml has them
+SavedFits = tuple[SiteFits | JointFits | ScatterFits | CurveFits, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +31,31 @@ class EmulatedStudy:
     notices: tuple[Notice, ...]
 
     def fits_at(
-        self, sites: Sites, components: Sequence[Component], workers: Workers, label: str
+        self,
+        sites: Sites,
+        components: Sequence[Component],
+        workers: Workers,
+        label: str,
+        positions: Sequence[Floats] = (),
     ) -> SavedFits:
-        """For any components, to the runs of these sites."""
+        """For any components, to the runs of these sites. A curve is fitted at these `positions` of
+        each site, or else at those of the tested sites."""
         data, threads = self.data, workers.resources.threads
+        found = dict[Component, SiteFits | JointFits | ScatterFits | CurveFits]()
         fit = partial(kind_of(sites).fit, data, workers=workers, label=label)
         random = {name for each in data.errors if each.from_runs for name in each.outputs}
-        return tuple(
-            with_scatter(each, sites, basis, fit, threads)
-            if data.outputs[(basis := self.bases[each.component.group]).group.columns[0]] in random
-            else each
-            for each in fit(sites, self.bases, components)
-        )
+        scores = [each for each in components if not data.groups[each.group].is_curve]
+        for each in fit(sites, self.bases, scores):
+            basis = self.bases[each.component.group]
+            is_random = data.outputs[basis.group.columns[0]] in random
+            found[each.component] = (
+                with_scatter(each, sites, basis, fit, threads) if is_random else each
+            )
+        for component in (each for each in components if each not in scores):
+            basis = self.bases[component.group]
+            where = positions or measured_positions(data, basis)
+            found[component] = fit_curves(data, sites, basis, component, where, workers, label)
+        return tuple(found[each] for each in components)
 
 
 def fit_notices(sites: Sites, bases: Sequence[Basis], fits: SavedFits) -> list[Notice]:
@@ -47,10 +63,10 @@ def fit_notices(sites: Sites, bases: Sequence[Basis], fits: SavedFits) -> list[N
     unconverged: set[int] = set()
     for each in fits:
         basis = bases[each.component.group]
-        if not len(each.sites):
+        if not len(each.sites) and not basis.group.is_curve:
             raise NumericalError(f"no surrogate of group {basis.group.name!r} could be fitted")
         with_runs = {i for i, rows in enumerate(successful_runs(sites, basis)) if len(rows)}
-        failed |= with_runs - set(each.sites.tolist())
+        failed |= set() if basis.group.is_curve else with_runs - set(each.sites.tolist())
         unconverged |= set(each.unconverged.tolist())
     outcomes = [
         ("fit_failed", failed, "could not be fitted, so those tests sit out of its component"),
@@ -80,9 +96,14 @@ def tied_rows(data: StudyData) -> int:
     """The order of the largest covariance that the likelihood will factor, as far as it is known
     before any fit; 0 if only levels, or nothing, tie tests together."""
     sites, has_dense_errors = len(data.sites.keys), kind_of(data.sites).is_correlated
+    if all(group.is_curve for group in data.groups):
+        return sites * knots_at_a_site(sites) * data.has_bias
     is_averaged = not (data.errors or data.noise_tails) and data.tests.censored is None
-    is_tied = any(each.is_shared and not each.shared_by for each in data.errors)
-    rows = (sites if is_averaged else len(data.tests.row)) + sites * (data.discrepancy == "scaled")
+    is_tied = any(each.is_shared and each.level is None for each in data.errors)
+    tests = max(
+        np.isfinite(data.tests.y[:, g.columns[0]]).sum() for g in data.groups if not g.is_curve
+    )
+    rows = (sites if is_averaged else int(tests)) + sites * (data.discrepancy == "scaled")
     return rows * (data.has_bias or has_dense_errors or is_tied)
 
 
@@ -109,11 +130,13 @@ def fit_study(data: StudyData, workers: Workers) -> EmulatedStudy:
             "`osscal design` and name them in `runs`"
         )
     _require_memory_for_the_bias(data, workers.resources.threads)
-    found = [fit_basis(data, group) for group in data.groups]
+    found = [(curve_basis(data, g), []) if g.is_curve else fit_basis(data, g) for g in data.groups]
     bases = tuple(basis for basis, _ in found)
     leading = components_of(bases, calibrated=True)
     fits = EmulatedStudy(data, bases, (), ()).fits_at(
         data.sites, leading, workers, "Fitting surrogates"
     )
     notices = [notice for _, own in found for notice in own] + fit_notices(data.sites, bases, fits)
+    curves = (each for each in fits if isinstance(each, CurveFits))
+    notices += [n for each in curves for n in unreached(data, bases[each.component.group], each)]
     return EmulatedStudy(data, bases, fits, tuple(notices))

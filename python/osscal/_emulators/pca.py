@@ -8,8 +8,8 @@ import numpy as np
 from .._study.data import Group, StudyData
 from .._support import Floats, InputError, Notice, listed
 from .basis import Basis
-from .curves import EMPTY_SHARE, MOST_COMPONENTS, leading, truncated, without_noise
 from .pairs import Pairs
+from .truncation import EMPTY_SHARE, MOST_COMPONENTS, leading, truncated, without_noise
 
 WIDEST_WHOLE_GROUP = 32  # outputs; a wider one is truncated
 _ROUNDING = 1e-14  # a spread below this share of a value is rounding error

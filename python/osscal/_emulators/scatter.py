@@ -12,17 +12,16 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .._study.data import Group, Sites
+from .._study.data import Sites
 from .._support import Floats, Ints, Mask
 from .._support.resources import Progress
-from .basis import Basis, Component
+from .basis import PLAIN, Basis, Component
 from .joint import JointFits
 from .onsite import SiteFits
 from .protocol import Flops, Moments, Response
 
 _LEAST = 0.15  # of g: an sd is at least a seventeenth of the usual one
 _FLAT = 1e-7  # a nugget near its floor
-_PLAIN = Basis(Group("", (0,)), np.zeros(1), np.ones(1), np.ones((1, 1)), np.ones(1), 1)
 Plain = SiteFits | JointFits
 
 
@@ -59,7 +58,7 @@ class ScatterFits:
         )
 
     def at(self, sites: Sites, basis: Basis, which: Ints) -> "WithScatter":
-        spread = self.spread.at(replace(sites, y=self.sizes[:, None]), _PLAIN, which)
+        spread = self.spread.at(replace(sites, y=self.sizes[:, None]), PLAIN, which)
         own = self.levels[which], self.is_uneven[which]
         return WithScatter(self.mean.at(sites, basis, which), spread, *own)
 
@@ -124,13 +123,13 @@ def with_scatter(
     roots = np.abs(mean.residuals(sites, basis, threads)) ** (2 / 3)
     sizes = roots / np.maximum(pooled(roots), 1e-300)[pool] - 1
     of_sizes = replace(sites, y=sizes[:, None])
-    (spread,) = fit(of_sizes, [_PLAIN], [Component(0, 0)])
+    (spread,) = fit(of_sizes, [PLAIN], [Component(0, 0)])
     # By Akaike's criterion, the fit must predict left-out runs better than a constant does.
     runs = np.bincount(pool, np.isfinite(sizes), len(sites.pools) - 1)[sites.pool_of]
     penalty = np.exp(2 * (sites.places.shape[1] + 2) / np.maximum(runs, 1))
-    errors = checked(spread, of_sizes, _PLAIN, "loo_rmse") ** 2
+    errors = checked(spread, of_sizes, PLAIN, "loo_rmse") ** 2
     is_uneven = penalty * errors < pooled(sizes**2)[sites.pool_of]
-    g = np.maximum(1 + sizes - spread.residuals(of_sizes, _PLAIN, threads), _LEAST)
+    g = np.maximum(1 + sizes - spread.residuals(of_sizes, PLAIN, threads), _LEAST)
     usual = np.where(is_uneven, pooled(g**3)[sites.pool_of], 1.0)
     levels = checked(mean, sites, basis, "noise_sd") / np.sqrt(usual)
     return ScatterFits(mean, spread, sizes, levels, is_uneven)

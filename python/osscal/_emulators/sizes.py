@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from .._study.data import StudyData
-from .curves import MOST_COMPONENTS
 from .joint import MOST_EXACT
 from .pca import WIDEST_WHOLE_GROUP
 from .protocol import Flops
+from .truncation import MOST_COMPONENTS
 
 _USUAL_PATCH = 1000
 

@@ -78,7 +78,7 @@ class Posterior:
         is_watched = len(u) > _LARGEST_BATCH_TO_CACHE and not self.is_frozen
         for model, nodes in zip(self.models, self.nodes, strict=True):
             entries = len(model.sites) ** 2 if self.has_dense_errors and not self.is_frozen else 0
-            size = max(_ENTRIES_PER_PASS // max(entries, len(model.y)), 1)
+            size = max(_ENTRIES_PER_PASS // max(entries, model.width), 1)
             over_nodes = over_nodes_closely if closely else ComponentModel.over_nodes
             for first in range(0, len(u), size):
                 batch = u[first : first + size]
@@ -121,8 +121,8 @@ class Posterior:
         call, point, calls = 0.0, 0.0, 0
         for model, nodes in zip(self.models, self.nodes, strict=True):
             count = len(nodes.log_weights)
-            call += model.cost.factor + count * model.flops * self.is_frozen
-            each = model.shared_flops if self.is_frozen else model.flops
+            each = model.shared_flops if self.is_frozen else model.refactor_flops
+            call += model.cost.factor + count * (model.flops - each * (not self.is_frozen))
             point, calls = point + model.cost.variance + count * each, calls + 1 + count
         return Cost(call / NOMINAL_FLOPS + calls * _PYTHON_SECONDS, point / NOMINAL_FLOPS)
 

@@ -10,6 +10,7 @@ cpp/osscal/block.hpp has the algebra. Three things that are not such a sum are m
   *anchor*. Anchors are further rows, and their own density is divided out.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
@@ -49,7 +50,7 @@ class Gradient:
     value: Floats  # (B,) the log density; NaN where C is singular
     factor: Floats  # (B,) on every variance: 1, unless it was profiled
     rows: Floats  # (B, H) slopes in the logarithms of the hyperparameters
-    residuals: Floats  # (B, n)
+    residuals: Floats  # (B, ·), which `owner` assigns to the means
     scales: list[Floats]  # (B, n) in D, for each term that has one
 
 
@@ -60,17 +61,36 @@ class Solution(NamedTuple):
     variance: Floats  # (B, n)
 
 
+class Precision(NamedTuple):
+    """P = C⁻¹ over the T tests."""
+
+    residual: Floats  # (T,)
+    diagonal: Floats  # (T,)
+    times: Callable[[Floats], Floats]  # v -> P·v
+    counts: Floats  # (T,) 1, but a limit far from the model counts for nothing
+    by_chance: Floats  # (·, T) residuals drawn from the model itself
+
+
+def seeds(rng: np.random.Generator, count: int) -> list[int]:
+    """For the core's own generators."""
+    return list(rng.integers(2**63, size=count).tolist())
+
+
 class Block(Observations):
     """`rows` are hyperparameters: a row for each point, or one for the whole batch."""
 
     def __init__(self, data: StudyData, basis: Basis, component: Component, usable: Ints) -> None:
         super().__init__(data, basis, component, usable)
+        self._take(
+            terms_of(self) + [Term("stand-ins", (Variable("given"),))] * bool(self.side.any())
+        )
+
+    def _take(self, terms: list[Term]) -> None:
+        """The study's terms, and then any of the block's own."""
+        data = self.data
         self.has_bias, self.is_censored = data.has_bias, bool(self.side.any())
         self.has_dense_errors = kind_of(data.sites).is_correlated
-        self.anchors: int = len(self.sites) * (data.discrepancy == "scaled")
-        terms = terms_of(self)
-        if self.is_censored:
-            terms.append(Term("stand-ins", (Variable("given"),)))
+        self.anchors: int = len(self.x) * (data.discrepancy == "scaled")
         variables = [each for term in terms for each in term.variables]
         ends = np.cumsum([len(term.variables) for term in terms]).tolist()
         self.bias_column, self.noise_column = ends[0] - 1, ends[1] - 1
@@ -101,8 +121,10 @@ class Block(Observations):
         factors = float((sizes**3 / 3 + _PART_FLOPS).sum()) or 30.0 * len(self.y)
         correlated = sum(term.x is not None for term in self.error_terms)
         factors += _ENTRY_FLOPS * float((sizes**2).sum()) * correlated
-        # Of a point: with a factor of its own, and with one that its batch shares
+        # Of a point: with hyperparameters of its own, with only its own variances of the
+        # surrogates, and with a factor that its batch shares
         self.flops: float = factors + self.anchors**3 / 3 + limits
+        self.refactor_flops, self.width = self.flops, len(self.y)  # and the values that it holds
         solves = float((sizes**2).sum()) + 60 * len(self.y) + limits
         self.shared_flops = self.flops if self.varies else solves
         purpose = f"the errors that tie {self.largest:,} tests of {self.name} together"
@@ -165,7 +187,7 @@ class Block(Observations):
     def _scale(self, term: Term, moments: Moments | None) -> Floats:
         values, scatter = self._values, _ONES
         if moments is not None:
-            values = values | self.model_values(moments.mean[:, self.cell])
+            values = values | self.model_values(self.at_rows(moments.mean))
             scatter = moments.scatter[:, self.cell] if term.from_runs else _ONES
         is_bias = self.has_bias and term is self.terms[0]
         is_one = term.factor is None and not (term.expression or term.from_runs)
@@ -183,7 +205,7 @@ class Block(Observations):
             roots = np.sqrt(self.anchored(rows[:, self.weight_columns], 1.0))
             for k in self._own_terms:
                 scales[k] = (scales[k] if scales[k].size else 1.0) / roots
-        if self.is_censored:
+        if self.terms[-1].name == "stand-ins":
             scales[-1] = np.zeros((1, len(self.y) + self.anchors))
         if self.anchors:
             scales.append(self.anchored(np.zeros((1, len(self.y))), np.sqrt(_ANCHOR_VARIANCE)))
@@ -198,11 +220,12 @@ class Block(Observations):
         return total
 
     def bias_variances(self, rows: Floats, threads: int) -> Floats:
-        """(B, F) a priori, before its scale. Anchors make it less than τ²."""
+        """(B, 1) a priori, before its scale. Anchors make it less than τ², and this is its mean."""
         if not self.anchors:
-            return rows[:, [self.bias_column]] * np.ones(len(self.sites))
+            return rows[:, [self.bias_column]]
         there = self.x, np.empty(0), np.ones((1, self.anchors)), np.full(self.anchors, -1)
-        return self._anchors_core.condition(self._anchors_batch(rows), 0, *there, threads)[1]
+        variances = self._anchors_core.condition(self._anchors_batch(rows), 0, *there, threads)[1]
+        return np.asarray(variances.mean(axis=1, keepdims=True))
 
     def stated(self, term: Term, rows: Floats) -> dict[str, Floats]:
         """A term's unknown `sd` and `length`, as the study would state them."""
@@ -237,6 +260,18 @@ class Block(Observations):
             )
         return values
 
+    def _value(self, rows: Floats, moments: Moments, threads: int) -> Floats:
+        own, batch = self._batch(rows, moments)
+        return own.log_density(batch, threads, None)[0]
+
+    def _slopes(self, rows: Floats, moments: Moments, threads: int, least: float) -> Gradient:
+        own, batch = self.normal(rows, moments, threads)
+        profile = least, len(self.tests), self.counted_scatter / rows[0, self.noise_column]
+        value, factor, slopes, of_residuals, of_scales = own.gradient(batch, *profile, threads)
+        if self.is_censored:  # the stand-ins have the limits' slopes, and not their density
+            value = self._value(rows, moments, threads)
+        return Gradient(value, factor, slopes, of_residuals[:, : len(self.y)], of_scales)
+
     def log_density(
         self, rows: Floats, moments: Moments, resources: Resources, strict: bool = True
     ) -> Floats:
@@ -244,8 +279,7 @@ class Block(Observations):
         is_shared = len(rows) == 1 and moments.is_frozen
         each = self.shared_flops if is_shared else self.flops
         threads = resources.threads_for(len(moments.mean) * each)
-        own, batch = self._batch(rows, moments)
-        values = own.log_density(batch, threads, None)[0]
+        values = self._value(rows, moments, threads)
         if self.repeats:
             values += self.repeats_log_density(rows[:, self.noise_column])[0]
         if self.anchors:
@@ -257,23 +291,74 @@ class Block(Observations):
     ) -> Gradient:
         """With a `least_factor`, at one point: every variance is first multiplied by their
         likeliest common factor, which is at least that."""
-        own, batch = self.normal(rows, moments, threads)
-        noise, count = rows[:, self.noise_column], len(self.y)
-        profile = least_factor, len(self.tests), self.counted_scatter / noise[0]
-        value, factor, slopes, of_residuals, of_scales = own.gradient(batch, *profile, threads)
-        if self.is_censored:  # the stand-ins have the limits' slopes, and not their density
-            value = own.log_density(self._batch(rows, moments)[1], threads, None)[0]
+        found, count = self._slopes(rows, moments, threads, least_factor), len(self.y)
+        value, factor, slopes = found.value, found.factor, found.rows
         if self.repeats:
-            of_repeats, slope = self.repeats_log_density(factor * noise)
+            of_repeats, slope = self.repeats_log_density(factor * rows[:, self.noise_column])
             value += of_repeats
             slopes[:, self.noise_column] += slope
         if self.anchors:
             alone = self._anchors_core.gradient(self._anchors_batch(rows), 0, 1, 0, threads)
             value -= alone[0] - self.anchors * np.log(factor) / 2
             slopes -= alone[2]
-        for k in self._own_terms if len(self.weight_columns) else ():  # D goes as λ^(−1/2)
-            slopes[:, self.weight_columns] -= (batch.scales[k] * of_scales[k])[:, :count] / 2
-        return Gradient(value, factor, slopes, of_residuals[:, :count], of_scales)
+        if len(self.weight_columns):  # D goes as λ^(−1/2)
+            scales = self.scales(rows, moments)
+            for k in self._own_terms:
+                slopes[:, self.weight_columns] -= (scales[k] * found.scales[k])[:, :count] / 2
+        return found
+
+    def signal_slope(self, row: Floats, at: Moments, threads: int) -> float:
+        """That of −log|C|/2 in log τ², at one point."""
+        own, batch = self.normal(row[None], at, threads)
+        batch = batch._replace(residuals=0 * batch.residuals)
+        return float(own.gradient(batch, 0, 1, 0, threads)[2][0, self.bias_column])
+
+    def row_weights(self, rows: Floats, moments: Moments, threads: int) -> Floats:
+        """(B, n): C⁻¹r"""
+        return -self._slopes(rows, moments, threads, 0.0).residuals
+
+    def pulls(self, rows: Floats, moments: Moments, resources: Resources) -> tuple[Floats, Floats]:
+        """Each as the simulator's means: Zᵀ·C⁻¹·r, and the diagonal of Zᵀ·C⁻¹·Z."""
+        return self.solve(rows, moments, resources)[:2]
+
+    def with_new_weights(
+        self, rows: Floats, moments: Moments, rng: np.random.Generator, threads: int
+    ) -> Floats:
+        """(B, n): those of Student-t noise, after a step of each in turn."""
+        own, batch = self.normal(rows, moments, threads)
+        noise = self.anchored(self.own_variances(rows, moments))
+        stand_ins = batch.scales[len(self.terms) - 1] ** 2 if self.is_censored else 0 * noise
+        old, limits = rows[:, self.weight_columns], self.y - self.at_rows(moments.mean)
+        given = rows[:, self.freedom_column], self.anchored(old), noise, self.anchored(limits)
+        found = own.redraw_weights(batch, *given, stand_ins, seeds(rng, len(rows)), threads)
+        return found[:, : len(self.y)]
+
+    def precision(self, row: Floats, at: Moments, threads: int, chances: int) -> Precision:
+        """At one point. A repeat has a share in its row, and is free to differ from it by its
+        noise."""
+        own, batch = self.normal(row[None], at, threads)
+        parts = [(np.array(rows), each) for rows, each in own.inverse(batch, threads)]
+        of_test = self.site_of_test if self.is_averaged else np.arange(len(self.tests))
+        share, of_rows = self.noise[of_test] / self.test_noise, np.zeros(batch.residuals.shape[1])
+        within = (np.bincount(of_test)[of_test] > 1) / (row[self.noise_column] * self.test_noise)
+        for rows, inverse in parts:
+            of_rows[rows] = inverse.diagonal()
+
+        def times(values: Floats) -> Floats:
+            means, solved = np.bincount(of_test, share * values, len(of_rows)), 0 * of_rows
+            for rows, inverse in (part for part in parts if means[part[0]].any()):
+                solved[rows] = np.einsum("ij,j->i", inverse, means[rows])
+            return np.asarray(within * (values - means[of_test]) + share * solved[of_test])
+
+        counts, draws = np.ones(len(self.tests)), np.empty((0, len(of_rows)))
+        if self.is_censored:
+            counts -= (batch.scales[len(self.terms) - 1][0] ** 2 * of_rows)[: len(self.tests)]
+        if chances:
+            normals = np.random.default_rng(0).standard_normal((chances, len(of_rows)))
+            draws = own.correlate(batch._replace(residuals=normals), threads)
+        residual = batch.residuals[0, of_test] + self.scores - self.y[of_test]
+        diagonal = within * (1 - share) + share**2 * of_rows[of_test]
+        return Precision(residual, diagonal, times, counts, draws[:, of_test])
 
     def solve(self, rows: Floats, moments: Moments, resources: Resources) -> Solution:
         is_shared, points = len(rows) == 1 and moments.is_frozen, len(moments.mean)

@@ -10,14 +10,17 @@ import numpy as np
 from scipy import special
 
 from .._emulators.basis import Basis
+from .._emulators.curves.fits import CurveFits
+from .._emulators.curves.points import runs_on
 from .._emulators.emulated import EmulatedStudy
 from .._emulators.frozen import Frozen
 from .._emulators.protocol import Fits, Moments, Response
-from .._study.data import StudyData
+from .._study.data import Sites, StudyData
 from .._study.priors import snapped
 from .._support import Floats, Ints
 from .._support.resources import Progress, Resources
 from .block import Block, Gradient
+from .curve_block import CurveBlock
 from .variables import Nodes
 
 _STEP = 1e-5  # of the parameters, for the slopes of a scale
@@ -40,14 +43,16 @@ class ComponentModel(Block):
     def __init__(self, data: StudyData, basis: Basis, fits: Fits, within: Ints | None) -> None:
         usable = fits.sites if within is None else np.intersect1d(fits.sites, within)
         super().__init__(data, basis, fits.component, usable)
-        self.response: Response = fits.at(data.sites, basis, self.sites)
-        self.cost, self._snapped = self.response.cost, partial(snapped, data.parameters)
+        self._respond(fits.at(data.sites, basis, self.sites))
+
+    def _respond(self, response: Response) -> None:
+        self.response, self.cost = response, response.cost
+        self._snapped = partial(snapped, self.data.parameters)
 
     def frozen(self, variance: Floats) -> Self:
         """The same, with the surrogates' variance held at this one row."""
         model = copy.copy(self)
-        model.response = Frozen(self.response, variance)
-        model.cost = model.response.cost
+        model._respond(Frozen(self.response, variance))
         return model
 
     def under(self, data: StudyData) -> Self:
@@ -72,11 +77,22 @@ class ComponentModel(Block):
             self._snapped(u), threads, cache=cache_bytes, progress=progress
         )
 
+    def given_runs(
+        self, row: Floats, moments: Moments, later: Sites, runs: Ints, resources: Resources
+    ) -> Floats:
+        """The log density with these runs (B, F) of `later` in the surrogates' place, wherever
+        there is one that did not fail; −1 is none."""
+        own = runs[:, self.sites]
+        scores = self.basis.scores(later.y[own.ravel()], self.component.order).reshape(own.shape)
+        return self.log_density(
+            row[None], moments.given(np.where(own < 0, np.nan, scores)), resources
+        )
+
     def slope(
         self, u: Floats, row: Floats, means: Moments, found: Gradient, threads: int
     ) -> Floats:
         """(p,): that of the log density at one point, through the means and the terms' scales."""
-        slope = -np.einsum("n,np->p", found.residuals[0], means.mean_slope[0, self.cell])
+        slope = -np.einsum("n,np->p", found.residuals[0], means.mean_slope[0, self.owner])
         if self.varies:
             steps = _STEP * np.vstack([np.eye(len(u)), -np.eye(len(u))])
             scales = self.scales(row[None], self.response.means(u + steps, threads))
@@ -105,7 +121,7 @@ class ComponentModel(Block):
         found = self.response.means(u[None], resources.threads_for(self.cost.mean), slopes=True)
         at_each = Moments(found.mean.repeat(len(rows), axis=0), variance[None])
         by_node = self.log_density(rows, at_each, resources) + nodes.log_weights
-        weights, precision, _, _ = self.solve(rows, at_each, resources)
+        weights, precision = self.pulls(rows, at_each, resources)
         total = special.logsumexp(by_node)
         shares = np.exp(by_node - total)
         by_variance = np.einsum("m,mf->f", shares, weights**2 - precision) / 2
@@ -113,16 +129,49 @@ class ComponentModel(Block):
         return float(total), slope + np.einsum("f,fp->p", by_variance * variance, tangent.log_slope)
 
 
+class CurveModel(ComponentModel, CurveBlock):
+    def __init__(self, data: StudyData, basis: Basis, fits: CurveFits) -> None:
+        CurveBlock.__init__(self, data, basis, fits)
+        self._respond(fits.at(data.sites, basis, self.sites))
+
+    def under(self, data: StudyData) -> Self:
+        model = copy.copy(self)
+        CurveBlock.__init__(model, data, self.basis, self.fits)
+        return model
+
+    def given_runs(
+        self, row: Floats, moments: Moments, later: Sites, runs: Ints, resources: Resources
+    ) -> Floats:
+        values, variance = self.at_rows(moments.mean), moments.variance.copy()
+        for s, (site, rows) in enumerate(zip(self.sites, self.rows_at, strict=True)):
+            made = np.flatnonzero(runs[:, site] >= 0)
+            z = runs_on(later, self.basis, runs[made, site], self.points.position[rows])
+            values[np.ix_(made, rows)] = np.where(np.isnan(z), values[np.ix_(made, rows)], z)
+            variance[np.ix_(made[np.isfinite(z).any(axis=1)], self.fits.site_of_cell == s)] = 0.0
+        other = copy.copy(self)
+        other.rest = self.rest + self.at_rows(moments.mean) - values
+        return other.log_density(row[None], Moments(moments.mean, variance), resources)
+
+
 def build_models(emulated: EmulatedStudy, within: Ints | None = None) -> tuple[ComponentModel, ...]:
+    data, bases = emulated.data, [emulated.bases[each.component.group] for each in emulated.fits]
     return tuple(
-        ComponentModel(emulated.data, emulated.bases[fits.component.group], fits, within)
-        for fits in emulated.fits
+        CurveModel(data, basis, fits)
+        if isinstance(fits, CurveFits)
+        else ComponentModel(data, basis, fits, within)
+        for basis, fits in zip(bases, emulated.fits, strict=True)
     )
 
 
+def block_of(emulated: EmulatedStudy, fits: Fits) -> Block:
+    data, basis = emulated.data, emulated.bases[fits.component.group]
+    if isinstance(fits, CurveFits):
+        return CurveBlock(data, basis, fits)
+    return Block(data, basis, fits.component, fits.sites)
+
+
 def blocks_of(emulated: EmulatedStudy) -> list[Block]:
-    data, bases = emulated.data, emulated.bases
-    return [Block(data, bases[f.component.group], f.component, f.sites) for f in emulated.fits]
+    return [block_of(emulated, fits) for fits in emulated.fits]
 
 
 def fingerprint(emulated: EmulatedStudy) -> str:

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy import special
 from scipy.linalg import lapack
 
 from .._emulators.coupled import Coupled
@@ -20,6 +19,9 @@ from .._study.data import Sites, input_columns
 from .._support import Floats, Ints
 from .._support.resources import Resources, require_memory
 from .block import Batch, Block
+from .curve_block import CurveBlock
+from .curve_condition import curve_level_values
+from .tails import noise_factors
 from .terms import Term
 
 Where = Literal["tested", "left out", "new"]
@@ -164,10 +166,7 @@ class Conditioner:
 
     def tails(self, shares: Floats, draws: Ints | slice = slice(None)) -> Floats | float:
         """The factor on a new test's noise variance, at these quantiles (D, ·) of its weight."""
-        if not len(self.block.weight_columns):
-            return 1.0
-        half = self._rows(draws)[:, [self.block.freedom_column]] / 2
-        return np.asarray(half / np.maximum(special.gammaincinv(half, shares), 1e-30))
+        return noise_factors(self.block, self._rows(draws), shares)
 
     @property
     def estimated_noise(self) -> Floats:
@@ -244,6 +243,9 @@ def level_values(
     sd = np.full(len(level), term.sd_unit) if stated is None else stated[block.test_of_row]
     scale, none = typical(sd, level, len(levels), "tested")[None], np.full(len(levels), -1)
     threads = resources.threads_for(len(rows) * block.flops)
+    if isinstance(block, CurveBlock):
+        mean, variance = curve_level_values(block, term, level, rows, moments, threads)
+        return levels.astype(np.int64), scale * mean, scale**2 * variance
     own, batch = block.normal(rows, moments, threads)
     there = np.empty((len(levels), 0)), levels, scale, none
     mean, variance = own.condition(batch, block.terms.index(term), *there, threads)

@@ -25,7 +25,7 @@ def site_by_site(
     values, sizes = np.empty((2, len(rows), len(moments.mean)))
     frozen, change = Moments(moments.mean, usual), moments.variance - usual
     for row, value, size in zip(rows, values, sizes, strict=True):
-        w, p, _, _ = block.solve(row[None], frozen, resources)
+        w, p = block.pulls(row[None], frozen, resources)
         pull, growth = change * w**2, np.maximum(change * p, -1 + 1e-12)
         value[:] = block.log_density(row[None], frozen, resources)
         value += (pull / (1 + growth) - np.log1p(growth)).sum(axis=1) / 2
@@ -39,7 +39,9 @@ def over_nodes_closely(
     """`Block.over_nodes` to about TOLERANCE, for points that lie together. Only one at which the
     sites' effects may interact gets factors of its own. The nearest to that are checked."""
     is_additive = not (block.has_dense_errors or block.varies or block.is_censored)
-    saved = len(moments.mean) * len(nodes.log_weights) * (block.flops - 5 * block.shared_flops)
+    saved = (
+        len(moments.mean) * len(nodes.log_weights) * (block.refactor_flops - 5 * block.shared_flops)
+    )
     if not is_additive or saved < WORTH_SHARING * NOMINAL_FLOPS:
         return block.over_nodes(nodes, moments, resources)
     usual = np.median(moments.variance, axis=0)[None]
@@ -59,7 +61,7 @@ def shares(block: Block, rows: Floats, at: Moments, resources: Resources) -> Flo
     (v,) = at.variance
     if v.ndim == 1:
         many = at[np.zeros(len(rows), dtype=np.int64)]
-        return np.asarray(v * block.solve(rows, many, resources).precision)
+        return np.asarray(v * block.pulls(rows, many, resources)[1])
     found, threads = np.zeros((len(rows), *v.shape)), resources.threads_for(3 * block.flops)
     for row, precision in zip(rows, found, strict=True):
         own, batch = block.normal(row[None], at, threads)
@@ -86,23 +88,18 @@ def emulator_errors(
     if len(rows) > 1:
         rows = rows[block.by_node(nodes, moments, resources).argmax(axis=0)]
     is_quick = len(moments.mean) * block.flops < NOMINAL_FLOPS  # else one factor serves all
-    w = block.solve(
-        rows, moments if is_quick else moments.frozen(centre.variance), resources
-    ).weights
+    w = block.pulls(rows, moments if is_quick else moments.frozen(centre.variance), resources)[0]
     if each.ndim == 3:
         moved = np.einsum("bi,bij,bj->b", w, moments.variance, w).mean()
         moved += np.einsum("mij,mji->", each, each) / len(each) / 2
         return np.clip(np.einsum("mii->i", each) / len(each), 0, 1), float(moved)
     share = np.clip(each, 0, 1).mean(axis=0)
-    return share, float(((w**2 * moments.variance).mean(axis=0) + share**2 / 2).sum())
+    return block.by_site(share), float(
+        ((w**2 * moments.variance).mean(axis=0) + share**2 / 2).sum()
+    )
 
 
 def bias_freedom(block: Block, row: Floats, at: Moments, resources: Resources) -> float:
     """tr(Σ_bias·C⁻¹) at one point: how many values a smooth bias effectively takes. With no
     residual, it is −2 times the slope of the log density in log τ²."""
-    threads = resources.threads_for(3 * block.flops)
-    own, batch = block.normal(row[None], at, threads)
-    batch = batch._replace(residuals=0 * batch.residuals)
-    return float(
-        -2 * own.gradient(batch, 0, 1, 0, threads)[2][0, block.bias_column] - block.anchors
-    )
+    return -2 * block.signal_slope(row, at, resources.threads_for(3 * block.flops)) - block.anchors

@@ -51,7 +51,9 @@ class Observations:
         # For each row: a test of it, its site's position, its value, its w, and its censoring
         self.test_of_row = self.tests[rows]
         self.cell = self.site_of_test[rows]
-        self.side = side[rows]
+        self.side, self.bias_places = side[rows], self.x[self.cell]
+        # The column of the simulator's moments that each of a gradient's residuals belongs to
+        self.owner = self.cell
         self.y, self.noise = (
             (self.mean, of_mean) if self.is_averaged else (self.scores, self.test_noise)
         )
@@ -60,6 +62,18 @@ class Observations:
         is_repeat = (np.bincount(self.site_of_test) > 1)[self.site_of_test] & self.is_averaged
         self.scatter = float(squares[is_repeat].sum())
         self._log_weights = float(np.log(self.test_noise).sum() - np.log(self.noise).sum())
+
+    def at_rows(self, mean: Floats) -> Floats:
+        """The simulator's means (B, ·) as the rows' (B, n)."""
+        return mean[:, self.cell]
+
+    def moved(self, change: Floats) -> Floats:
+        """A change (·, F) in those means, as one at the tests (·, T)."""
+        return change[:, self.site_of_test]
+
+    def by_site(self, shares: Floats) -> Floats:
+        """(F,), from the surrogates' share in the variance of each of their means."""
+        return shares
 
     @property
     def counted_scatter(self) -> float:

@@ -25,25 +25,21 @@ def weights_log_prior(block: Block, rows: Floats) -> Floats:
     return np.asarray(value + count * (half * np.log(half) - special.gammaln(half)))
 
 
+def noise_factors(block: Block, rows: Floats, shares: Floats) -> Floats | float:
+    """On a new test's noise variance, at these quantiles (B, ·) of its weight."""
+    if not len(block.weight_columns):
+        return 1.0
+    half = rows[:, [block.freedom_column]] / 2
+    return np.asarray(half / np.maximum(special.gammaincinv(half, shares), 1e-30))
+
+
 def with_new_weights(
     block: Block, rows: Floats, moments: Moments, rng: np.random.Generator, resources: Resources
 ) -> Floats:
-    """A row for each point, after a step of each weight in turn."""
-    threads, columns = resources.threads_for(10 * len(rows) * block.flops), block.weight_columns
-    own, batch = block.normal(rows, moments, threads)
-    noise = block.anchored(block.own_variances(rows, moments))
-    stand_ins = batch.scales[len(block.terms) - 1] ** 2 if block.is_censored else 0 * noise
-    given = (
-        block.anchored(rows[:, columns]),
-        noise,
-        block.anchored(block.y - moments.mean[:, block.cell]),
-    )
-    seeds, rows = rng.integers(2**63, size=len(rows)).tolist(), rows.copy()
-    found = own.redraw_weights(
-        batch, rows[:, block.freedom_column], *given, stand_ins, seeds, threads
-    )
-    rows[:, columns] = found[:, : len(columns)]
-    return rows
+    """A row for each point."""
+    threads, found = resources.threads_for(10 * len(rows) * block.flops), rows.copy()
+    found[:, block.weight_columns] = block.with_new_weights(rows, moments, rng, threads)
+    return found
 
 
 def weight_rates(block: Block, rows: Floats, moments: Moments, resources: Resources) -> Floats:
@@ -58,7 +54,7 @@ def weight_rates(block: Block, rows: Floats, moments: Moments, resources: Resour
     rates = freedom + np.ones(len(block.y))
     for _ in range(2):
         rows[:, block.weight_columns] = weights = (freedom + 1) / rates
-        pulls = np.nan_to_num(block.gradient(rows, moments, threads).residuals)
+        pulls = np.nan_to_num(block.row_weights(rows, moments, threads))
         rates = freedom + np.minimum(variances * (pulls / weights) ** 2, 1e20)
     return np.asarray(rates)
 

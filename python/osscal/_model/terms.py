@@ -117,7 +117,7 @@ def terms_of(tests: Observations) -> list[Term]:
     """The bias, whose variance is a given 0 if the study has none; the noise; and the errors."""
     data, bias = tests.data, Term("bias", (Variable("given", 0.0),))
     if data.has_bias:
-        x, kernel = tests.x[tests.cell], KERNELS.index(data.discrepancy_kernel)
+        x, kernel = tests.bias_places, KERNELS.index(data.discrepancy_kernel)
         theta = (Variable("theta"),) * x.shape[1]
         bias = Term("bias", theta, expression=data.discrepancy_scale, x=x, kernel=kernel)
         bias = _in_scores(tests, bias, None)

@@ -12,8 +12,15 @@ import pandas as pd
 from .._analysis.checks import own_checks
 from .._analysis.prediction.components import Predictive, emulator_moments, prepare
 from .._analysis.prediction.frames import loo_frame
-from .._analysis.prediction.outputs import Options, predicted
-from .._analysis.prediction.places import Places, by_interpolation, by_one_surrogate, krigings
+from .._analysis.prediction.mixture import Options
+from .._analysis.prediction.outputs import predicted
+from .._analysis.prediction.places import (
+    Places,
+    by_interpolation,
+    by_one_surrogate,
+    krigings,
+    with_curves,
+)
 from .._emulators.basis import components_of
 from .._emulators.emulated import EmulatedStudy, SavedFits, fit_notices
 from .._emulators.kinds import kind_of
@@ -104,6 +111,8 @@ class Cache:
         new, known, notices = wanted.sites, wanted.known, wanted.notices
         predictive, is_new = self.predictive(whole, workers), new is not data.sites
         places = Places(emulated, predictive, new, wanted.order, (), "new")
+        places, said = with_curves(places, wanted, workers)
+        predictive, notices = places.predictive, notices + said
         if not is_new:
             places = replace(places, draws=predictive.draws, where="tested")
         if anywhere := kind_of(known).anywhere:

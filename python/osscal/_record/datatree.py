@@ -7,6 +7,7 @@ import numpy as np
 
 from .._study import inputs_frame
 from .._study.data import parameter_names, site_labels
+from .._study.positions import for_users
 from .._support import InputError, Notice, listed
 from .._support.errors import announce
 from .._version import VERSION
@@ -41,6 +42,8 @@ def to_datatree(calibration: Calibration) -> Any:
         str(name): np.array(column.tolist())[tests.site]
         for name, column in inputs_frame(data, data.sites).items()
     }
+    if data.along and tests.position is not None:
+        constant[data.along.name] = for_users(tests.position, data.along)
     constant[_unused("site", constant)] = np.array(site_labels(data.sites.keys))[tests.site]
     for name, sd in zip(data.outputs, tests.noise_sd.T, strict=True):
         if np.isfinite(sd).any():

@@ -30,6 +30,7 @@ def starts_frame(emulated: EmulatedStudy, optima: Optima) -> pd.DataFrame:
 def hyperparameter_frame(emulated: EmulatedStudy, optima: Optima) -> pd.DataFrame:
     """The bias and the noise are in scores, and the errors as the study would state them."""
     inputs, table = coded_names(emulated.data.inputs), {}
+    inputs.append(emulated.data.along.name if emulated.data.along else "position")
     for block, row in zip(blocks_of(emulated), optima.hyperparameters[0], strict=True):
         noise = np.nan if block.known_noise else np.sqrt(row[block.noise_column])
         own = table[block.name] = {"bias_sd": np.sqrt(row[block.bias_column]), "noise_sd": noise}

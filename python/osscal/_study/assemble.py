@@ -26,6 +26,7 @@ from .tables import Request, Source, Table, site_key
 from .tables.header import bare_name
 from .tables.sources import File, parts_of
 from .tables.units import differing_units
+from .wide import with_wide_curves
 from .written import as_written
 
 
@@ -95,7 +96,7 @@ def assemble(field_source: Source, runs_source: Source | None, settings: Setting
         ),
         written=tuple(as_written(field, settings.site, inputs)),
     )
-    refuse_exact_tests(data, field)
+    refuse_exact_tests(data := with_wide_curves(data), field)
     data.prior.typical()  # refuses constraints that cannot be read, or cannot be met
     if runs is None:
         notices += [*review_tests(data, field, found.given), *uncovered_priors(data)]

@@ -3,15 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from difflib import get_close_matches
-from itertools import compress
+from functools import cache
+from itertools import compress, pairwise
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 from .._support import Floats, InputError, Ints, Mask, Notice, counted, listed
 from .._support.wording import loose
 from .data import Sites, StudyData, parameter_names
 from .matching import NO_SITE, match_runs, unmatched_notices
+from .positions import positions_in
 from .review import review_runs
 from .runs import complete, gather_runs, read_runs_table, sites_without_runs, successes
 from .sites import SiteList, list_sites
@@ -29,6 +32,28 @@ def read_site_inputs(data: StudyData, sites: Source) -> tuple[Sites, Ints, list[
     sizes = len(data.parameters), len(data.outputs)
     empty = sites_without_runs(found, data.inputs, *sizes, has_curves=bool(data.along))
     return empty, pd.unique(found.of_row), [*table.notices, *units]
+
+
+def read_positions(data: StudyData, sites: Source | None, found: Sites) -> list[Floats]:
+    """For each of these sites, from the table that listed them if it has the `along` column. Else
+    they are those of its longest run, or of the nearest tested site."""
+    if not (along := data.along):
+        return []
+    if sites is not None and along.name in (table := _read_sites(data, sites)).labels:
+        positions = positions_in(table, along.name, along.is_date)
+        problem = "the position is missing or infinite; fill it in or remove the row"
+        table.refuse(~np.isfinite(positions), along.name, problem)
+        site = list_sites(table, data.inputs, data.site_column, new=True).of_row
+        return [np.unique(own) for _, own in pd.Series(positions).groupby(site)]
+    nearest = cdist(found.x, data.sites.x).argmin(axis=1).tolist()
+    tested = {key: i for i, key in enumerate(data.sites.keys) if data.site_column}
+    known = cache(data.positions_at)
+    wanted = [known(tested.get(key, i)) for key, i in zip(found.keys, nearest, strict=True)]
+    for i, (first, last) in enumerate(pairwise(found.offsets) if found.curves else ()):
+        assert found.curves
+        if len(counts := np.diff(starts := found.curves.starts[first : last + 1])):
+            wanted[i] = found.curves.positions[starts[counts.argmax()] :][: counts.max()]
+    return wanted
 
 
 def with_keys_of(data: StudyData, sites: Source) -> StudyData:
@@ -99,7 +124,8 @@ def _read_sites(data: StudyData, source: Source) -> Table:
     }
     varying = {each.name for each in data.inputs} - set(usual)
     optional = tuple(label for label in _labels(data) if label not in varying)
-    request = Request((), _labels(data), optional, data.rename, lenient=True)
+    along = (data.along.name,) if data.along else ()
+    request = Request((), _labels(data) + along, optional + along, data.rename, lenient=True)
     table = read_table(source, "sites", request)
     absent = {
         each.name: usual[each.name].replace(".", "." if each.categories else table.decimal)

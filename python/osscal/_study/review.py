@@ -33,12 +33,10 @@ def review_tests(data: StudyData, field: Table, given: Table) -> Iterator[Notice
     if lacking.any():
         rows, codes = np.flatnonzero(lacking.any(axis=1)), values[is_code]
         counts = zip(data.groups, lacking.sum(axis=0), strict=True)
-        cost = (
-            "Each sits out only of the groups it lacks: "
-            f"{listed(f'{count} of {group.name}' for group, count in counts if count)}."
-        )
-        if has_own_rows:
-            cost = f"Each costs only that {'point' if data.along else 'test of its group'}."
+        lost = listed(f"{count} of {g.name}" for g, count in counts if count and not g.is_curve)
+        cost = f"Each sits out only of the groups it lacks: {lost}."
+        if has_own_rows or not lost:
+            cost = f"Each costs only that {'test of its group' if lost else 'point'}."
         coded = (
             f" {counted(len(codes), 'value')} under `failed_values` counted as missing: "
             f"{listed(f'{code:g}' for code in np.unique(codes))}."
@@ -69,12 +67,18 @@ def _named_as_summaries(data: StudyData, field: Table) -> Iterator[Notice]:
         )
 
 
+def tested(data: StudyData) -> Mask:
+    """(R, groups): the tests that count in each. Any point of a curve does."""
+    points = [np.isfinite(data.tests.y[:, g.columns]).any(axis=1) & g.is_curve for g in data.groups]
+    return np.asarray(complete(data.tests.y, data.groups) | np.column_stack(points))
+
+
 def needed_groups(data: StudyData) -> Mask | None:
     """(F, groups): those that each site measured, in a study whose runs need give no others."""
     if not (data.along or data.long) or data.sites.is_joint:
         return None
     needed = np.zeros((len(data.sites.keys), len(data.groups)), dtype=bool)
-    np.logical_or.at(needed, data.tests.site, complete(data.tests.y, data.groups))
+    np.logical_or.at(needed, data.tests.site, tested(data))
     return needed
 
 
@@ -112,7 +116,7 @@ def review_runs(sites: Sites, groups: Sequence[Group], needed: Mask | None) -> I
 
 def review_study(data: StudyData, field: Table, runs: Table) -> Iterator[Notice]:
     """Refuses a group for which no test has both its measurements and a successful run."""
-    measured = complete(data.tests.y, data.groups)
+    measured = tested(data)
     usable = measured & (successes(data.sites, data.groups) > 0)[data.tests.site]
     for j, group in enumerate(data.groups):
         if not usable[:, j].any():
@@ -221,7 +225,7 @@ def _uneven_sites(data: StudyData) -> Iterator[Notice]:
 def _few_sites(data: StudyData, usable: Mask) -> Iterator[Notice]:
     """`usable` is (R, groups). A curve shows its bias along its length, so it needs fewer."""
     d, site = data.sites.x.shape[1], data.tests.site
-    is_curve = np.array([bool(data.along) and group.is_curve for group in data.groups])
+    is_curve = np.array([group.is_curve for group in data.groups])
     count = min((len(np.unique(site[rows])) for rows in usable.T[~is_curve]), default=None)
     curved = len(np.unique(site[usable[:, is_curve].any(axis=1)]))
     if 0 < curved < max(2, d + 1):

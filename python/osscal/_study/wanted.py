@@ -1,5 +1,6 @@
 """The sites of a prediction, from whichever of runs and sites the user gives."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from .new_sites import (
     absent_inputs,
     extrapolation,
     read_new_sites,
+    read_positions,
     read_site_inputs,
     read_study_runs,
     refuse_unseen,
@@ -30,6 +32,17 @@ class Wanted:
     order: Ints  # of the sites in the user's table
     known: Sites  # the study's; for the joint emulator, with the new runs among its own
     notices: list[Notice]
+    positions: Sequence[Floats] = ()  # at each site, in a study with `along`
+
+    @property
+    def same(self) -> Ints:
+        """The tested site that has each one's inputs, or NO_SITE."""
+        known = self.known
+        found = equal_sites(self.sites.inputs, SiteList(known.keys, known.inputs, np.empty(0, int)))
+        # Sites may differ in their keys alone.
+        keyed = pd.Index(known.keys).get_indexer(pd.Index(self.sites.keys))
+        is_own = (keyed >= 0) & (known.inputs[keyed] == self.sites.inputs).all(axis=1)
+        return np.where(is_own, keyed, found)
 
 
 def read_wanted(
@@ -46,7 +59,7 @@ def read_wanted(
         )
         notices += [*found, *review_new_runs(data, new, draws)]
         if not known.is_joint:
-            return Wanted(new, order, known, notices)
+            return Wanted(new, order, known, notices, read_positions(data, sites, new))
         refuse_unseen(data, new.inputs)
         known = merged(known, _as_scattered(known, new))
         notices = [each for each in notices if each.code not in _ABOUT_LONE_SITES]
@@ -54,7 +67,8 @@ def read_wanted(
         new, order, said = read_site_inputs(data, sites)
         notices += said
         refuse_unseen(data, new.inputs)
-    return Wanted(new, order, known, list(dict.fromkeys([*notices, *extrapolation(data, new)])))
+    notices = list(dict.fromkeys([*notices, *extrapolation(data, new)]))
+    return Wanted(new, order, known, notices, read_positions(data, sites, new))
 
 
 def _as_scattered(known: Sites, new: Sites) -> Sites:

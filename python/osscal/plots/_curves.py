@@ -1,7 +1,6 @@
 """Groups of outputs that are the points of a curve."""
 
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,28 +10,16 @@ from matplotlib.figure import Figure
 from .._record.views import ResultView
 from .._study import inputs_frame
 from .._study.data import StudyData, site_labels
-from .._support import Floats, InputError, Ints
+from .._study.wide import FEWEST_POINTS, numbered
+from .._support import InputError, Ints
 from .._support.arguments import chosen, is_list
 from ._canvas import BLUE, DOTS, ORANGE, Sheet, calibration_of, evenly, grid_shape
 from ._response import settings_text
 
-_FEWEST_POINTS, _MOST_UNNUMBERED = 9, 32
+_MOST_UNNUMBERED = 32
 _MOST_PANELS, _MOST_GROUPS = 12, 6
 _ALONE: dict[str, Any] = {"color": ORANGE, "lw": 1.3, "linestyle": "--"}
 _TESTS: dict[str, Any] = DOTS | {"color": "black"}
-_NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?)")
-
-
-def positions(names: Sequence[str]) -> Floats | None:
-    """The one number in which the names differ, as t_0.5 and t_1.0 do."""
-    pieces = [_NUMBER.split(name) for name in names]
-    if len({len(each) for each in pieces}) > 1:
-        return None
-    varying = [(i, own) for i, own in enumerate(zip(*pieces, strict=True)) if len(set(own)) > 1]
-    if len(varying) != 1 or varying[0][0] % 2 == 0:
-        return None
-    values = np.array(varying[0][1], dtype=float)
-    return values if len(np.unique(values)) == len(values) else None
 
 
 def curve_groups(data: StudyData) -> dict[str, list[str]]:
@@ -42,7 +29,7 @@ def curve_groups(data: StudyData) -> dict[str, list[str]]:
         group: names
         for group, names in groups.items()
         if len(names) > _MOST_UNNUMBERED
-        or (len(names) >= _FEWEST_POINTS and positions(names) is not None)
+        or (len(names) >= FEWEST_POINTS and numbered(names) is not None)
     }
 
 
@@ -104,7 +91,7 @@ def curves(
     sheet = Sheet((rows, columns), (width, 0.7 * width), gap=(0.75, 0.95), top=0.5, legend=legend)
     inputs = inputs_frame(data, data.sites).loc[:, np.ptp(data.sites.inputs, axis=0) > 0]
     for place, (group, site) in enumerate(panels):
-        axes, numbers = sheet.panel(*divmod(place, columns)), positions(members[group])
+        axes, numbers = sheet.panel(*divmod(place, columns)), numbered(members[group])
         x = np.arange(1.0, len(members[group]) + 1) if numbers is None else numbers
         names, x = [members[group][i] for i in x.argsort()], np.sort(x)
         own, alone = (

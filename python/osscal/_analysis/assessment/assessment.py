@@ -70,12 +70,16 @@ class Assessment:
 
     def _judged(self) -> list[str]:
         """Student-t noise expects far tests. And outliers pull the fit away from sound tests, which
-        leave-one-out would blame; so where they were found in a lone output, they are all."""
+        leave-one-out would blame; so where they were found in a lone output, they are all. The
+        points of a curve that is left out miss together, so they too are judged one by one."""
         data, blocks = self._data, {self._findings.blocks[each.block] for each in self._outliers}
-        alone = (
-            g.columns[0] for g in data.groups if len(g.columns) == 1 and f"{g.name}.1" in blocks
+        found = (
+            g
+            for g in data.groups
+            if g.is_curve or (len(g.columns) == 1 and f"{g.name}.1" in blocks)
         )
-        return list(data.outputs) if data.noise_tails else [data.outputs[k] for k in alone]
+        judged = [data.outputs[k] for group in found for k in group.columns]
+        return list(data.outputs) if data.noise_tails else judged
 
     @property
     def warnings(self) -> tuple[Notice, ...]:

@@ -94,10 +94,10 @@ def small_sample_factor(
     """
     unknown = len(model.variables.smooth)
     if not model.has_bias:
-        fitted = (min(p, len(model.sites)) + unknown) * bool(unknown)
+        fitted = (min(p, len(model.mean)) + unknown) * bool(unknown)
         return max(1 - fitted / len(model.tests), 0.0)
     effective = bias_freedom(model, row, moments[:1], resources)
-    of_sites = 1 - (p + (unknown + model.known_noise) / 2) / len(model.sites)
+    of_sites = 1 - (p + (unknown + model.known_noise) / 2) / len(model.mean)
     return max(min(of_sites, 1 - (p + 1) / max(effective, 2 * (p + 1))), 0.0)
 
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import spatial, special, stats
 
-from ..._model.component import ComponentModel
+from ..._model.component import ComponentModel, CurveModel
 from ..._support import Floats, Ints
 from .linear import LinearBlock
 
 _LEAST_CORRELATION, _FEWEST_PAIRS = 0.3, 8  # 0.3 makes a mean's sd 1.4 times what it seems
 _BY_ROWS = 0.8  # rows are often in the order of an input, which is then the better name
+COLUMNS = "**"  # stands for the columns of a wide curve
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,22 @@ def _neighbours(model: ComponentModel, sites: Ints) -> Iterator[tuple[str, bool,
         yield "*", False, first, second
 
 
+def _ways(
+    model: ComponentModel, tests: Ints, z: Floats
+) -> list[tuple[str, bool, Ints, Ints, Floats]]:
+    """As `_neighbours`, each with the values that it pairs. Errors that are smoother along a curve
+    than its own drift have no better term."""
+    if isinstance(model, CurveModel):
+        first = np.flatnonzero(np.diff(model.points.curve[tests]) == 0)
+        along = model.data.along.name if model.data.along else COLUMNS
+        has_drift = any(each.along == along or each.from_runs for each in model.errors)
+        return [(along, False, first, first + 1, z)] * (not has_drift)
+    sites, site = np.unique(model.site_of_test[tests], return_inverse=True)
+    of_sites = np.array([np.bincount(site, each) for each in z]) / np.sqrt(np.bincount(site))
+    ways = [(*way, of_sites) for way in _neighbours(model, sites)] if len(sites) > 2 else []
+    return [*ways, ("", False, np.arange(len(tests) - 1), np.arange(1, len(tests)), z)]
+
+
 def _correlation(z: Floats, first: Ints, second: Ints, *, ranked: bool) -> tuple[float, float]:
     """Of these pairs, and its sd by chance. Limits have scores of very unequal sizes, which ranks
     would hide, and fewer pairs then count."""
@@ -59,10 +76,8 @@ def drift_of(fit: LinearBlock, block: int, level: float) -> Drift | None:
         return None
     every = [fit.z, *(fit.standardised(fit.pulled(each)) for each in fit.by_chance)]
     z = (np.array(every) * np.sqrt(np.maximum(fit.counts, 0.0)))[:, tests]
-    sites, site = np.unique(model.site_of_test[tests], return_inverse=True)
-    of_sites = np.array([np.bincount(site, each) for each in z]) / np.sqrt(np.bincount(site))
-    ways = [(*way, of_sites) for way in _neighbours(model, sites)] if len(sites) > 2 else []
-    ways.append(("", False, np.arange(len(tests) - 1), np.arange(1, len(tests)), z))
+    if not (ways := _ways(model, tests, z)):
+        return None
     best, found = stats.norm.isf(level / len(ways)), None
     for along, is_within, first, second, values in ways:
         if len(first) < _FEWEST_PAIRS:

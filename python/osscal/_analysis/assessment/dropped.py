@@ -7,7 +7,7 @@ nearest runs at each site, and its information JᵀJ/variance is added to the po
 import numpy as np
 
 from ..._emulators.basis import Basis
-from ..._emulators.curves import MOST_COMPONENTS
+from ..._emulators.truncation import MOST_COMPONENTS
 from ..._study.data import StudyData, code_inputs, with_ranges
 from ..._support import Floats
 

@@ -9,7 +9,7 @@ import pandas as pd
 from ..._study.data import StudyData, site_labels
 from ..._study.priors import to_units
 from ..._support import Floats, Notice, counted, listed
-from .drift import Drift
+from .drift import COLUMNS, Drift
 from .findings import Findings
 from .outliers import Outlier
 
@@ -25,7 +25,9 @@ def _quoted(value: object) -> str:
 def _name(data: StudyData, findings: Findings, block: int) -> str:
     """A group of one output needs no number."""
     name = findings.blocks[block]
-    is_alone = any(f"{g.name}.1" == name and len(g.columns) == 1 for g in data.groups)
+    is_alone = any(
+        f"{g.name}.1" == name and (g.is_curve or len(g.columns) == 1) for g in data.groups
+    )
     return name.removesuffix(".1") if is_alone else name
 
 
@@ -38,6 +40,7 @@ def _only(data: StudyData, findings: Findings, blocks: Sequence[int]) -> str:
 def _drifting(data: StudyData, findings: Findings, drifts: Sequence[Drift]) -> Notice:
     worst = max(drifts, key=lambda each: each.correlation)
     ways = {"": "from one row of the tests to the next", "*": "between sites that lie together"}
+    ways[COLUMNS] = "from one column to the next"
     places = (
         f"{_name(data, findings, each.block)} {ways.get(each.along, f'along {each.along}')} "
         f"({each.correlation:.2f})"
@@ -46,6 +49,9 @@ def _drifting(data: StudyData, findings: Findings, drifts: Sequence[Drift]) -> N
     only = _only(data, findings, [each.block for each in drifts if each.along == worst.along])
     if worst.along == "*":
         remedy = 'Model that as a bias, with `discrepancy = "gp"`.'
+    elif worst.along == COLUMNS:
+        remedy = "Give each point a row, name its position under `along`, and add "
+        remedy += "`[errors.drift]` along that."
     elif worst.along:
         within = ", with `shared_by` naming a column that tells the series apart" * worst.is_within
         remedy = f"Add `[errors.drift]` with `along = {_quoted(worst.along)}`{only}{within}."

@@ -14,12 +14,13 @@ from ..._inference.posterior import Posterior
 from ..._model.component import ComponentModel
 from ..._model.influence import emulator_errors
 from ..._study.priors import Prior
-from ..._support import Floats, Ints
+from ..._support import Floats, Ints, Notice
 from ..._support.resources import Resources
 from .beyond import Beyond, beyond_runs
 from .conflict import Agreement, agreement_of, fit_alone, fit_together, profile, small_sample_factor
 from .dropped import sharpening
 from .learning import Learning, learning_from
+from .reach import reach_notices
 from .residuals import Residuals, check_residuals
 from .share import SurrogateShare, pooled_shares
 from .sizes import ErrorSizes, error_sizes
@@ -41,6 +42,7 @@ class Findings:
     blocks: tuple[str, ...] = ()  # the names of the calibrated components
     residuals: Residuals | None = None
     errors: ErrorSizes | None = None
+    notices: tuple[Notice, ...] = ()
 
     @property
     def call_for_runs(self) -> bool:
@@ -117,7 +119,7 @@ def examine(
             ends.append(fit_together(prior, members, optima.points[0], own_rows[own], resources))
         return profiles([model.moments(np.array(ends), resources) for model in searched])
 
-    measured = np.bincount(group_of, (factors > 0) * [len(model.sites) for model in models])
+    measured = np.bincount(group_of, (factors > 0) * [len(model.mean) for model in models])
     rows, at_optimum = optima.hyperparameters[0], [each[_DRAWS : _DRAWS + 1] for each in first]
     held = [np.tile(row, (_DRAWS, 1)) for row in rows]
     joint = joint or Snapshot(spaced, held, [each[:_DRAWS] for each in first])
@@ -132,4 +134,5 @@ def examine(
         blocks=tuple(model.name for model in models),
         residuals=check_residuals(models, optima.points[0], rows, at_optimum, weights, resources),
         errors=error_sizes(models, joint, optima.points[0], draws, resources),
+        notices=reach_notices(models, draws),
     )

@@ -23,32 +23,15 @@ class LinearBlock:
     def __init__(
         self, model: ComponentModel, u: Floats, row: Floats, at: Moments, resources: Resources
     ) -> None:
-        self.model, threads = model, resources.threads_for(3 * model.flops)
-        own, batch = model.normal(row[None], at, threads)
-        self._parts = [(np.array(rows), each) for rows, each in own.inverse(batch, threads)]
-        self._row = model.site_of_test if model.is_averaged else np.arange(len(model.tests))
-        # A repeat has this share in its row, and is free to differ from it by its noise.
-        self._share = model.noise[self._row] / model.test_noise
-        is_repeat = np.bincount(self._row)[self._row] > 1
-        self._within = is_repeat / (row[model.noise_column] * model.test_noise)
-        of_rows = np.zeros(batch.residuals.shape[1])
-        for rows, inverse in self._parts:
-            of_rows[rows] = inverse.diagonal()
-        self._diagonal = self._within * (1 - self._share) + self._share**2 * of_rows[self._row]
-        self.counts = np.ones(len(model.tests))
-        if model.is_censored:  # a limit far from the model counts for nothing
-            stand_ins = batch.scales[len(model.terms) - 1][0] ** 2
-            self.counts -= (stand_ins * of_rows)[: len(model.tests)]
+        self.model, chances = model, _CHANCES * any(term.given.size for term in model.terms)
+        threads = resources.threads_for(3 * model.flops)
+        r, self._diagonal, self._times, self.counts, self.by_chance = model.precision(
+            row, at, threads, chances
+        )
         self.free = float(self.counts.sum())
-        self.by_chance = np.empty((0, len(model.tests)))  # residuals drawn from the model itself
-        if any(term.given.size for term in model.terms):
-            normals = np.random.default_rng(0).standard_normal((_CHANCES, len(of_rows)))
-            self.by_chance = own.correlate(batch._replace(residuals=normals), threads)[:, self._row]
-
-        r = batch.residuals[0, self._row] + model.scores - model.y[self._row]
-        slopes = model.response.means(u[None], threads, slopes=True).mean_slope[0]
-        pulls = np.array([self._times(each) for each in slopes[model.site_of_test].T])
-        self.information = np.einsum("pt,tq->pq", pulls, slopes[model.site_of_test])
+        slopes = model.moved(model.response.means(u[None], threads, slopes=True).mean_slope[0].T)
+        pulls = np.array([self._times(each) for each in slopes])
+        self.information = np.einsum("pt,qt->pq", pulls, slopes)
         values, axes = np.linalg.eigh(self.information)
         values = np.maximum(values, 0.0)
         self.off = off = np.einsum("pq,pt->qt", axes / np.sqrt(values + PRIOR_PRECISION), pulls)
@@ -57,15 +40,6 @@ class LinearBlock:
         self.squares = float((self.pull * r).sum())
         self._left = self._diagonal - (off**2).sum(axis=0)  # the diagonal of Q
         self.aside: dict[int, float] = {}  # each one's z as it was set aside
-
-    def _times(self, values: Floats) -> Floats:
-        """P·values"""
-        means = np.bincount(self._row, self._share * values, len(self.model.y) + self.model.anchors)
-        solved = np.zeros(len(means))
-        for rows, inverse in self._parts:
-            solved[rows] = np.einsum("ij,j->i", inverse, means[rows]) if means[rows].any() else 0.0
-        within = self._within * (values - means[self._row])
-        return np.asarray(within + self._share * solved[self._row])
 
     def pulled(self, values: Floats) -> Floats:
         """Q·values"""

@@ -249,6 +249,7 @@ def dropped_notices(data: StudyData, sharpening: Floats | None) -> list[Notice]:
 def finding_notices(data: StudyData, findings: Findings) -> tuple[Notice, ...]:
     return (
         *beyond_notices(data, findings.beyond),
+        *findings.notices,
         *residual_notices(data, findings),
         *agreement_notices(data, findings.agreement),
         *dropped_notices(data, findings.sharpening),

@@ -53,13 +53,13 @@ class ErrorSizes:
 def _sizes(j: int, block: Block, rows: Floats, moments: Moments, threads: int) -> Iterator[Size]:
     """In the output's units or, for a logarithm, relative; in scores for a group of several."""
     unit, count = (block.basis.scale[0] if len(block.basis.scale) == 1 else 1.0), len(block.y)
-    terms = block.terms[: len(block.terms) - block.is_censored]
+    terms = block.terms[: block.has_bias + 1 + len(block.errors)]
     for term, scale in zip(terms, block.scales(None, moments), strict=False):
         variances = rows[:, [block.columns[term]]]
         squares = scale[:, :count] ** 2 if scale.size else np.ones(1)
         found = block.stated(term, rows) if term in block.error_terms else {}
         if term.name == "bias":
-            variances = block.bias_variances(rows, threads)[:, block.cell]
+            variances = block.bias_variances(rows, threads)
         elif term.name == "noise":
             squares = block.test_noise  # of one test, where a row may be a mean
             if block.data.tails_estimated:

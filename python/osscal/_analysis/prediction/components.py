@@ -18,6 +18,7 @@ from ..._inference.chains import Inference
 from ..._inference.integration.hyperparameters import LEAPS, redrawn
 from ..._inference.multistart import fit_hyperparameters
 from ..._model.block import Block
+from ..._model.component import block_of
 from ..._model.variables import Nodes
 from ..._study.data import Sites, StudyData
 from ..._study.priors import snapped
@@ -115,9 +116,9 @@ def prepare(
     nodes = {each.component: own for each, own in zip(emulated.fits, inference.nodes, strict=True)}
     rng = np.random.default_rng([inference.plan.seed, 2])
     draws, hyperparameters = [], []
-    for each, whole in found:
-        tests = Block(data, emulated.bases[each.component.group], each.component, each.sites)
-        moments = whole.of_sites(np.searchsorted(each.sites, tests.sites))
+    for own, (each, moments) in zip(in_order(fits), found, strict=True):
+        if len((tests := block_of(emulated, own)).sites) < len(each.sites):
+            moments = moments.of_sites(np.searchsorted(each.sites, tests.sites))
         if each.component not in nodes:
             rows = fit_hyperparameters(tests, moments[:1].frozen(np.empty(0)), rng, resources)[None]
         if inference.plan.hyperparameters == "integrated" and tests.has_hyperparameters:

@@ -1,17 +1,20 @@
 """Predictions as DataFrames."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from ..._emulators.basis import Component, component_name, modelled
+from ..._emulators.basis import Basis, Component, component_name, modelled
 from ..._emulators.emulated import EmulatedStudy
 from ..._study import inputs_frame
 from ..._study.data import StudyData, site_labels
-from ..._support import Floats, Notice, counted, listed
-from .outputs import NormalMixture
+from ..._study.positions import for_users
+from ..._support import Floats, InputError, Ints, Notice, counted, listed
+from .mixture import NormalMixture, Slots
 from .places import Places
 
 COLUMNS = ["site", "output", "mean", "sd", "lower", "upper"]
@@ -35,18 +38,46 @@ def input_titles(data: StudyData) -> list[str]:
     return [name + "_input" * (name in COLUMNS) for name in names]
 
 
+class _Table:
+    """Values that are gathered slot by slot."""
+
+    def __init__(self, emulated: EmulatedStudy, basis: bool) -> None:
+        self.data, self.names = emulated.data, np.array(column_names(emulated, basis), dtype=object)
+        self._first = np.cumsum([0, *(each.vectors.shape[basis] for each in emulated.bases)])
+        self._parts: list[list[NDArray[Any]]] = []
+
+    def add(self, slots: Slots, *values: NDArray[Any]) -> None:
+        keys = slots.site, self._first[slots.group] + slots.column, slots.position
+        self._parts.append([each.ravel() for each in np.broadcast_arrays(*keys, *values)])
+
+    def columns(self, rank: Ints | None, count: int) -> list[NDArray[Any]]:
+        """The site, the column, the position and `count` values: by the site's `rank`, and then by
+        the next two."""
+        none = [np.empty(0, np.int64)] * 2 + [np.empty(0)] * (1 + count)
+        site, *rest = map(np.concatenate, zip(none, *self._parts, strict=True))
+        order = np.lexsort((rest[1], rest[0], site if rank is None else rank[site]))
+        return [each[order] for each in (site, *rest)]
+
+    def along(self, position: Floats, taken: Sequence[str]) -> dict[str, NDArray[Any]]:
+        if not (along := self.data.along):
+            return {}
+        return {along.name + "_input" * (along.name in taken): for_users(position, along)}
+
+
 def prediction_frame(
-    places: Places, names: list[str], mixtures: Iterable[NormalMixture], level: float
+    places: Places, mixtures: Iterable[NormalMixture], basis: bool, level: float
 ) -> tuple[pd.DataFrame, list[Notice]]:
     tail, sites, order, data = (1 - level) / 2, places.sites, places.order, places.emulated.data
-    by_group, shares = [], np.zeros(len(order))
+    table, shares = _Table(places.emulated, basis), np.zeros(len(sites.keys))
     for each in mixtures:
-        by_group.append((*each.mean_and_sd(slice(None)), *map(each.quantile, (tail, 1 - tail))))
+        table.add(each.slots, *each.mean_and_sd(slice(None)), *map(each.quantile, (tail, 1 - tail)))
         whole = replace(each, logged=()).mean_and_sd(slice(None))[1] ** 2
-        shares = np.fmax(shares, np.minimum(each.of_emulator / (whole + 1e-300), 1).mean(axis=1))
-    site = np.repeat(order, len(names))
-    values = (np.hstack(own)[order].ravel() for own in zip(*by_group, strict=True))
-    columns = (np.array(site_labels(sites.keys))[site], names * len(order), *values)
+        own = np.minimum(each.of_emulator / (whole + 1e-300), 1).mean(axis=1)
+        site = each.slots.site.ravel()
+        counts = np.maximum(np.bincount(site, None, len(shares)), 1)
+        shares = np.fmax(shares, np.bincount(site, own, len(shares)) / counts)
+    site, column, position, *values = table.columns(order.argsort(), 4)
+    columns = (np.array(site_labels(sites.keys))[site], table.names[column].tolist(), *values)
     inputs = inputs_frame(data, sites).set_axis(input_titles(data), axis=1).iloc[site]
     frame = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
     helped = [sites.keys[i] for i in order if shares[i] > _WORTH_RUNS and not len(sites.u)]
@@ -56,58 +87,84 @@ def prediction_frame(
         f"{shares.max():.0%} of a prediction's variance. If the intervals are too wide, plan "
         "runs with `osscal design --sites`, make them, and pass them as the runs.",
     )
-    return pd.concat([frame, inputs.reset_index(drop=True)], axis=1), [notice] * bool(helped)
+    frame = pd.concat([frame, inputs.reset_index(drop=True)], axis=1)
+    return frame.assign(**table.along(position, COLUMNS)), [notice] * bool(helped)
 
 
-def joint_frame(places: Places, names: list[str], by_group: Iterable[Floats]) -> pd.DataFrame:
-    values = np.concatenate(list(by_group), axis=2)[:, places.order]
-    keys = np.array(site_labels(places.sites.keys))[places.order]
-    index = pd.MultiIndex.from_product([range(len(values)), keys.tolist()], names=["draw", "site"])
-    return pd.DataFrame(values.reshape(-1, len(names)), index=index, columns=names)
+def joint_frame(places: Places, parts: Iterable[tuple[Slots, Floats]], basis: bool) -> pd.DataFrame:
+    """With curves, an output that has one value a site has it at no position."""
+    table, drawn, done = _Table(places.emulated, basis), [], 0
+    for slots, own in parts:
+        table.add(slots, done + np.arange(own[0].size).reshape(own[0].shape))
+        drawn.append(own.reshape(len(own), -1))
+        done += own[0].size
+    if not drawn:
+        raise InputError("too few runs reach any of the wanted points; give runs that do")
+    site, column, position, which = table.columns(None, 1)
+    keys = np.column_stack([places.order.argsort()[site], np.nan_to_num(position, nan=-np.inf)])
+    _, first, line = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    values = np.full((len(drawn[0]), len(first), len(table.names)), np.nan)
+    values[:, line.ravel(), column] = np.hstack(drawn)[:, which.astype(np.int64)]
+    levels = {"site": np.array(site_labels(places.sites.keys))[site[first]]}
+    levels |= table.along(position[first], ("draw", "site"))
+    index = [
+        np.arange(len(values)).repeat(len(first)),
+        *(np.tile(v, len(values)) for v in levels.values()),
+    ]
+    return pd.DataFrame(
+        values.reshape(-1, len(table.names)),
+        index=pd.MultiIndex.from_arrays(index, names=["draw", *levels]),
+        columns=table.names.tolist(),
+    )
+
+
+def _observed(data: StudyData, own: Basis, basis: bool) -> tuple[Floats, Floats, Floats]:
+    """(R, ·) each: as they are shown, as they are modelled, and the known variance of that."""
+    tests, known = data.tests, np.nan_to_num(own.noise_sd(data.tests) ** 2)
+    if not basis:
+        return tests.y[:, own.group.columns], modelled(tests.y, own.group, own.logged), known
+    scores = np.column_stack([own.scores(tests.y, i) for i in range(len(own.shares))])
+    if own.group.is_curve:  # the mean of those points that it has
+        scores = np.ma.masked_invalid(own.standard(tests.y)).mean(axis=1).filled(np.nan)[:, None]
+    return scores, scores, own.score_variances(known)
 
 
 def loo_frame(
     emulated: EmulatedStudy, mixtures: Iterable[NormalMixture], basis: bool
 ) -> pd.DataFrame:
     """Mixtures by site leave known noise out, since each test brings its own."""
-    data, tests = emulated.data, emulated.data.tests
-    parts = []
-    for own, mixture in zip(emulated.bases, mixtures, strict=True):
-        observed = tests.y[:, own.group.columns]
-        known = np.nan_to_num(own.noise_sd(tests) ** 2)
-        if basis:
-            observed = np.column_stack([own.scores(tests.y, i) for i in range(len(own.shares))])
-            known = own.score_variances(known)
-        at, known = (
-            (np.arange(len(known)), 0 * known) if mixture.is_by_test else (tests.site, known)
-        )
-        values = observed if basis else modelled(tests.y, own.group, own.logged)
-        # Only a group of one output can have limits.
-        side = np.zeros(observed.shape) + (
-            0 if tests.censored is None else tests.censored[:, own.group.columns[:1]]
-        )
+    data, tests, table = emulated.data, emulated.data.tests, _Table(emulated, basis)
+    for mixture in mixtures:
+        own, slots = emulated.bases[mixture.slots.group], mixture.slots
+        if not mixture.is_by_test:
+            slots = slots._replace(site=np.arange(len(tests.site))[:, None])
+        observed, values, known = (e[slots.site, slots.column] for e in _observed(data, own, basis))
+        side = np.zeros_like(slots.site)  # only a group of one output can have limits
+        if tests.censored is not None:
+            side = tests.censored[slots.site, own.group.columns[0]]
         if mixture.is_by_test:
-            z = mixture.normal_scores(values)
+            z, found = mixture.normal_scores(values), mixture.mean_and_sd(slice(None))
             z = np.where(side * z < 0, 0.0, z)  # a limit is only missed from its other side
         else:
-            centre, spread = replace(mixture, logged=()).mean_and_sd(at, known)
-            z = (values - centre) / spread
-        parts.append((observed, *mixture.mean_and_sd(at, known), z, side))
-    observed, mean, sd, z, side = (np.hstack(columns) for columns in zip(*parts, strict=True))
-    is_normal = not (data.log_outputs or data.noise_tails) and tests.censored is None
-    test, column = np.nonzero(np.isfinite(observed))
-    return pd.DataFrame(
-        {
-            "row": tests.row[test],
-            "site": np.array(site_labels(data.sites.keys))[tests.site[test]],
-            "output": np.array(column_names(emulated, basis))[column],
-            "observed": observed[test, column],
-            "mean": mean[test, column],
-            "sd": sd[test, column],
-            **({} if is_normal else {"z": z[test, column]}),
-            **({} if tests.censored is None else {"censored": side[test, column].astype(np.int64)}),
-        }
+            centre, spread = replace(mixture, logged=()).mean_and_sd(tests.site, known)
+            z, found = (values - centre) / spread, mixture.mean_and_sd(tests.site, known)
+        table.add(slots, observed, *found, z, side)
+    columns = table.columns(None, 5)
+    test, column, position, observed, mean, sd, z, side = (
+        c[np.isfinite(columns[3])] for c in columns
     )
+    is_normal = not (data.log_outputs or data.noise_tails) and tests.censored is None
+    frame = {
+        "row": tests.row[test],
+        "site": np.array(site_labels(data.sites.keys))[tests.site[test]],
+        "output": table.names[column].tolist(),
+        "observed": observed,
+        "mean": mean,
+        "sd": sd,
+        **({} if is_normal else {"z": z}),
+        **({} if tests.censored is None else {"censored": side.astype(np.int64)}),
+    }
+    return pd.DataFrame(frame | table.along(position, [*frame, "z", "censored"]))
 
 
 def standardised(loo: pd.DataFrame) -> "pd.Series[float]":

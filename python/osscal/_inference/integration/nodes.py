@@ -154,7 +154,9 @@ def integration_nodes(
     drawn: list[Snapshot] = []
     # Unless they share C, each pair of draws takes a factor of its own.
     models, is_frozen = posterior.models, population.posterior.is_frozen
-    pair_seconds = sum(m.shared_flops if is_frozen else m.flops for m in models) / NOMINAL_FLOPS
+    pair_seconds = (
+        sum(m.shared_flops if is_frozen else m.refactor_flops for m in models) / NOMINAL_FLOPS
+    )
     kept = _KEPT if _KEPT**2 * pair_seconds < 3 * _SECONDS_FOR_MORE else _KEPT // 2
     sweeps, length = 0, _BLOCK
     while True:

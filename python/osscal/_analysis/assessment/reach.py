@@ -1,0 +1,41 @@
+"""Whether the simulator's curves, near the posterior, go as far as the measured ones."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..._model.component import ComponentModel, CurveModel
+from ..._study.positions import for_users
+from ..._support import Floats, Notice, counted, listed
+
+_DRAWS, _LEAST_SHARE = 200, 0.25  # of them, whose nearest run stops short
+
+
+def _short_sites(model: CurveModel, draws: Floats) -> Iterator[tuple[int, float, float]]:
+    """Each one, where those runs usually end, and where its measurements do."""
+    sites, scale = model.data.sites, np.maximum(draws.std(axis=0), 1e-12)
+    for site, shapes in zip(model.sites.tolist(), model.fits.shapes, strict=True):
+        if (shapes.reach < shapes.positions[-1]).any():
+            reach = shapes.reach[KDTree(sites.u[shapes.runs] / scale).query(draws / scale)[1]]
+            if (short := reach < shapes.positions[-1]).mean() >= _LEAST_SHARE:
+                yield site, float(np.median(reach[short])), float(shapes.positions[-1])
+
+
+def reach_notices(models: Sequence[ComponentModel], draws: Floats) -> tuple[Notice, ...]:
+    data, draws = models[0].data, draws[np.arange(_DRAWS) * len(draws) // _DRAWS]
+    curves = (model for model in models if isinstance(model, CurveModel))
+    found = {site: ends for model in curves for site, *ends in _short_sites(model, draws)}
+    if not found or not data.along:
+        return ()
+    form = ".6g" if not data.along.is_date else ""
+    ends = {site: for_users(np.array(own), data.along).tolist() for site, own in found.items()}
+    places = (f"{data.sites.keys[s]} at {a:{form}} of {b:{form}}" for s, (a, b) in ends.items())
+    message = (
+        f"Near the posterior, runs stop before the measurements do, at "
+        f"{counted(len(found), 'site')} ({data.along.name}: {listed(places, 4)}). The later "
+        "points are set against how longer runs go on, and the early end itself does not count "
+        "against those values. Let the simulator run further, as with a lower cut-off, or leave "
+        "those points out with `where`."
+    )
+    return (Notice("runs_end_early", message),)

@@ -1,0 +1,167 @@
+"""The surrogates of one output's curves. A site's shapes are its *cells*, and to the Gaussian
+processes each cell is a site of its own."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._study.data import Sites, StudyData
+from ..._support import Floats, InputError, Ints, Notice, counted, listed
+from ..._support.resources import Progress
+from ..._support.workers import Workers
+from ..basis import PLAIN, Basis, Component
+from ..onsite import SiteFits, fit_on_site
+from ..protocol import Moments, Response
+from .points import points_of, runs_on, standardised
+from .shapes import FEWEST_REACHING, Shapes, Wander, shapes_of
+
+_LEFT_OUT = 0.02  # of a point's noise: the norm of all that the shapes may leave out
+
+
+@dataclass(frozen=True, eq=False)
+class CurveFits:
+    component: Component
+    sites: Ints  # (S,) ascending
+    shapes: tuple[Shapes, ...]  # of each
+    cells: SiteFits
+    kind: Literal["curves"] = "curves"
+
+    @property
+    def site_of_cell(self) -> Ints:
+        """Positions in `sites`."""
+        return np.repeat(np.arange(len(self.sites)), [s.scores.shape[1] for s in self.shapes])
+
+    @property
+    def digest(self) -> bytes:
+        return self.cells.digest
+
+    @property
+    def unconverged(self) -> Ints:
+        """The later shapes are mostly roughness, in which a search has little to find."""
+        is_first = np.diff(self.site_of_cell, prepend=-1) > 0
+        return self.sites[~self.cells.converged[is_first]]
+
+    def at(self, sites: Sites, basis: Basis, which: Ints) -> "CurveEmulator":
+        """It serves all of its sites, and its moments are those of their cells."""
+        return CurveEmulator(self, sites)
+
+    def recoded(self, stretch: Floats) -> Self:
+        return replace(self, cells=self.cells.recoded(stretch))
+
+    def in_group(self, group: int) -> Self:
+        return replace(self, component=replace(self.component, group=group))
+
+
+def _as_sites(u: Floats, shapes: Sequence[Shapes]) -> Sites:
+    cells = [(u[each.runs], scores) for each in shapes for scores in each.scores.T]
+    offsets = np.cumsum([0, *(len(scores) for _, scores in cells)])
+    points, scores = np.vstack([u[:0], *(c[0] for c in cells)]), [u[:0, 0], *(c[1] for c in cells)]
+    none = np.empty((len(cells), 0))
+    return Sites(("",) * len(cells), none, none, offsets, points, np.concatenate(scores)[:, None])
+
+
+class CurveEmulator:
+    def __init__(self, fits: CurveFits, sites: Sites) -> None:
+        self._site, cells = fits.site_of_cell, fits.cells
+        self._cells: Response = cells.at(_as_sites(sites.u, fits.shapes), PLAIN, cells.sites)
+        self.cost, self.prepare = self._cells.cost, self._cells.prepare
+        self.means, self.usual_variance = self._cells.means, self._cells.usual_variance
+
+    def moments(
+        self,
+        u: Floats,
+        threads: int,
+        slopes: bool = False,
+        cache: int = 0,
+        progress: Progress = None,
+    ) -> Moments:
+        return self._cells.moments(u, threads, slopes, cache)
+
+    def check(self, names: list[str], threads: int, progress: Progress) -> dict[str, NDArray[Any]]:
+        """A site's errors are those of a typical point, and the rest is of its leading shape."""
+        found = self._cells.check(names, threads, None)
+        first = np.flatnonzero(np.diff(self._site, prepend=-1))
+        sizes = {
+            n: np.sqrt(np.bincount(self._site, found[n] ** 2)) for n in ("noise_sd", "loo_rmse")
+        }
+        return {name: values[first] for name, values in found.items()} | sizes
+
+
+def _tolerance(data: StudyData, basis: Basis) -> float:
+    """From the tests' roughness, which is at least their noise; or from that, if it is known."""
+    points = points_of(data, basis.group)
+    z = standardised(basis, data.tests.y[points.test, points.output])
+    bends = np.diff(z, 2)[points.curve[2:] == points.curve[:-2]]
+    known = basis.noise_sd(data.tests) / basis.scale[0]
+    sds = [0.1, *[np.sqrt(np.mean(bends**2) / 6)] * bool(len(bends))] if len(bends) else [0.01]
+    sds += [np.median(known[known > 0])] if (known > 0).any() else []
+    return _LEFT_OUT * float(min(sds))
+
+
+def measured_positions(data: StudyData, basis: Basis) -> list[Floats]:
+    """Of each tested site."""
+    if positions := basis.group.positions:
+        return [np.sort(positions)] * len(data.sites.keys)
+    points = points_of(data, basis.group)
+    starts = np.searchsorted(points.site, np.arange(1, len(data.sites.keys)))
+    return [np.unique(own) for own in np.split(points.position, starts)]
+
+
+def _with_scatter(shapes: Shapes, residuals: Floats) -> Shapes:
+    """A random simulator's runs scatter about the surrogates, and all that the shapes leave out is
+    scatter too. Of that, only the error of a mean is the surrogate's."""
+    runs, left = len(residuals), shapes.remainder
+    own = Wander.of(residuals @ shapes.loadings.T, np.ones(runs), shapes.positions)
+    length = max((own, left), key=lambda each: float((each.sd**2).sum())).length
+    scatter = Wander(np.hypot(own.sd, left.sd), length)
+    return replace(shapes, remainder=replace(left, sd=left.sd / np.sqrt(runs)), scatter=scatter)
+
+
+def fit_curves(
+    data: StudyData,
+    sites: Sites,
+    basis: Basis,
+    component: Component,
+    positions: Sequence[Floats],
+    workers: Workers,
+    label: str,
+) -> CurveFits:
+    """At these positions of each site. One with none, or with no run there, has no surrogate."""
+    found, tolerance = dict[int, Shapes](), _tolerance(data, basis)
+    for site, own in enumerate(positions):
+        runs = np.arange(*sites.offsets[site : site + 2])
+        z = runs_on(sites, basis, runs, own)
+        if shapes := shapes_of(z, own, runs, np.ones(len(runs)), tolerance):
+            found[site] = shapes
+    as_sites = _as_sites(sites.u, list(found.values()))
+    (cells,) = fit_on_site(data, as_sites, [PLAIN], [Component(0, 0)], workers, label)
+    fits = CurveFits(component, np.array(list(found), dtype=np.int64), (*found.values(),), cells)
+    if data.stochastic and found:
+        residuals = cells.residuals(as_sites, PLAIN, workers.resources.threads)
+        by_site = np.split(residuals, np.cumsum([each.scores.size for each in fits.shapes])[:-1])
+        pairs = zip(fits.shapes, by_site, strict=True)
+        shaped = (_with_scatter(each, own.reshape(-1, len(each.runs)).T) for each, own in pairs)
+        fits = replace(fits, shapes=tuple(shaped))
+    return fits
+
+
+def unreached(data: StudyData, basis: Basis, fits: CurveFits) -> Iterator[Notice]:
+    points, lost = points_of(data, basis.group), dict[str, int]()
+    for site, shapes in zip(fits.sites.tolist(), fits.shapes, strict=True):
+        own = points.position[points.site == site]
+        lost[data.sites.keys[site]] = int(np.isin(own, shapes.positions, invert=True).sum())
+    if not lost:
+        raise InputError(
+            f"no run reaches a position at which {basis.group.name!r} was measured; check that the "
+            "tests and the runs give positions in the same units"
+        )
+    if sites := [key for key, count in lost.items() if count]:
+        yield Notice(
+            "points_unreached",
+            f"Fewer than {FEWEST_REACHING} runs reach {counted(sum(lost.values()), 'point')} of "
+            f"{basis.group.name}, at {counted(len(sites), 'site')} ({listed(sites)}), so those "
+            "are left out. Let the simulator run further, or leave them out with `where`.",
+        )

@@ -1,0 +1,90 @@
+"""The runs of one site as a few shapes, and what those leave out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._support import Floats, Ints
+from ..truncation import leading
+
+MOST_SHAPES = 32
+FEWEST_REACHING = 3  # runs, at a position that is modelled
+_DONORS, _COMPARED = 30, 200  # runs from which one is completed, and positions that choose them
+_RIDGE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Wander:
+    """An error along a curve, whose correlation is exp(−distance / length)."""
+
+    sd: Floats  # (G,)
+    length: float
+
+    @classmethod
+    def of(cls, errors: Floats, weights: Floats, positions: Floats) -> "Wander":
+        """From (n, G) errors. The length gives their steps the right variance, on the whole."""
+        variance = np.average(errors**2, axis=0, weights=weights)
+        z = errors / np.sqrt(np.maximum(variance, 1e-300))
+        rates = np.average(np.diff(z, axis=1) ** 2, axis=0, weights=weights) / 2
+        rates = -np.log1p(-np.minimum(rates, 0.999)) / np.diff(positions)
+        return cls(np.sqrt(variance), 1 / max(float(np.median(rates)) if len(rates) else 1, 1e-300))
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """A run is about centre + loadings·scores at the G positions, standardised."""
+
+    positions: Floats  # (G,) ascending
+    centre: Floats  # (G,)
+    loadings: Floats  # (G, c), orthogonal and with a mean square of 1
+    runs: Ints  # (n,) among all of the runs
+    scores: Floats  # (n, c)
+    reach: Floats  # (n,) the last of the positions at which each run has a value
+    remainder: Wander  # of the surrogate's mean
+    scatter: Wander | None = None  # of one run of a random simulator
+
+
+def completed(z: Floats) -> Floats:
+    """Runs (n, G) with their missing values filled in, the fullest first. Each is the blend of its
+    fuller neighbours that best matches what it has (Roweis and Saul 2000), and what that misses at
+    its ends is carried on. So a run that stops early goes on as those like it do."""
+    z, known = z.copy(), np.isfinite(z)
+    order, steps = np.argsort(-known.sum(axis=1), kind="stable"), np.arange(z.shape[1])
+    usual = np.nanmean(z, axis=0)
+    for done, run in enumerate(order):
+        if (has := known[run]).all():
+            continue
+        blend, seen = usual, steps[has][:: -(-int(has.sum()) // _COMPARED)]
+        if done:
+            gaps = z[np.ix_(order[:done], seen)] - z[run, seen]
+            near = np.argsort((gaps**2).sum(axis=1), kind="stable")[:_DONORS]
+            gram = gaps[near] @ gaps[near].T
+            gram += (_RIDGE * gram.trace() + 1e-300) * np.eye(len(near))
+            weights = np.linalg.solve(gram / gram.trace(), np.ones(len(near)))
+            blend = weights / weights.sum() @ z[order[near]]
+        z[run, ~has] = (blend + np.interp(steps, steps[has], (z[run] - blend)[has]))[~has]
+    return z
+
+
+def shapes_of(
+    z: Floats, positions: Floats, runs: Ints, weights: Floats, tolerance: float
+) -> Shapes | None:
+    """Principal components of the weighted runs `z` (n, G), until the rest is within `tolerance`
+    in norm. Positions that hardly any run reaches are left out."""
+    is_reached = np.isfinite(z).sum(axis=0) >= np.clip(len(z), 1, FEWEST_REACHING)
+    z, positions = z[:, is_reached], positions[is_reached]
+    if not (good := np.isfinite(z).any(axis=1)).any():
+        return None
+    reach = np.where(np.isfinite(z[good]), positions, -np.inf).max(axis=1)
+    z, weights = completed(z[good]), weights[good] / weights[good].sum()
+    z -= (centre := np.einsum("n,ng->g", weights, z))
+    values, vectors = leading(np.sqrt(weights)[:, None] * z)
+    wanted = int((values.cumsum() > tolerance**2).sum())
+    count = min(wanted, MOST_SHAPES, max(2 * len(z) // 3, 1))
+    vectors = vectors[:, ::-1][:, :count] if count else np.eye(len(positions), 1)
+    scores, root = z @ vectors, np.sqrt(len(positions))
+    # A run's own part in the shapes hides some of what they would miss of a new one.
+    leverage = weights * (1 + (scores[:, :count] ** 2 / values[::-1][:count]).sum(axis=1))
+    missed = (z - scores @ vectors.T) / np.maximum(1 - leverage, 0.1)[:, None]
+    remainder = Wander.of(missed, weights, positions)
+    return Shapes(positions, centre, vectors * root, runs[good], scores / root, reach, remainder)

@@ -1,0 +1,99 @@
+"""Terms over the points of curves, each in the form that makes its algebra cheap.
+
+cpp/osscal/curves.hpp has the three forms. The bias is a cubic spline through its values at a few
+knots on each site's span (Wilson and Nickisch 2015); a short curve's knots are its own positions.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from .._emulators.curves.points import knots_at_a_site
+from .._emulators.curves.shapes import Wander
+from .._support import Floats, Ints
+from .._support.native import core
+from .terms import Term
+from .variables import Variable
+
+INDEPENDENT, MARKOV, LATENT = range(3)
+
+
+def knots_for(positions: Floats, sites: int) -> Floats:
+    """Evenly spaced in the mean of position and rank, so that crowded points get their share."""
+    count = knots_at_a_site(sites)
+    if len(positions) <= count:
+        return positions
+    way = (positions - positions[0]) / np.ptp(positions) + np.linspace(0, 1, len(positions))
+    return np.interp(np.linspace(0, 2, count), way, positions)
+
+
+def spline_weights(knots: Floats, positions: Floats) -> Floats:
+    """(G, knots)"""
+    if len(knots) == 1:
+        return np.ones((len(positions), 1))
+    return np.asarray(CubicSpline(knots, np.eye(len(knots)))(positions))
+
+
+def wandering(
+    name: str, errors: Sequence[Wander], site: Ints, knot: Ints, position: Floats, curve: Ints
+) -> Term:
+    """A term of each curve on its own, from its site's `errors`, of which a row has the `knot`."""
+    sd = np.concatenate([each.sd for each in errors])[knot]
+    x = position / np.array([each.length for each in errors])[site]
+    given = (Variable("given"),) * 2
+    return Term(
+        name,
+        given,
+        sd,
+        x=x[:, None],
+        kernel=core.EXPONENTIAL,
+        level=curve.astype(np.float64),
+        length_unit=errors[0].length,
+    )
+
+
+def as_correlations(term: Term) -> Term:
+    """The core's jitter is a share of σ²·D², which must then be the term's whole variance."""
+    if not term.given.size:
+        return term
+    sd = np.sqrt(term.given.diagonal())
+    scale = np.where(sd > 0, sd, 1.0)
+    return replace(term, given=term.given / np.outer(scale, scale), factor=sd * term.factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """A term as the core takes it: over the rows, or else over its latent values."""
+
+    kind: int
+    x: Floats
+    level: Floats
+    loadings: Sequence[Floats] = ()  # for each site, rows × values
+
+
+def _is_markov(term: Term, site: Ints, level: Floats) -> bool:
+    """Whether each level is one stretch of one site's rows, with its positions in order."""
+    assert term.x is not None
+    goes_on = (np.diff(level) == 0) & (np.diff(site) == 0)
+    steps = np.diff(term.x, axis=0)[goes_on]
+    is_whole = len(level) - goes_on.sum() == len(np.unique(level))
+    return bool(is_whole and not term.given.size and ((steps >= 0).all() or (steps <= 0).all()))
+
+
+def form_of(term: Term, site: Ints, sites: int) -> Form:
+    """Of any term but the bias, over rows that are in the order of their `site`."""
+    if term.x is None:
+        return Form(INDEPENDENT, np.empty((len(site), 0)), np.empty(0))
+    level = term.level if term.level.size else np.zeros(len(site))
+    if _is_markov(term, site, level):
+        return Form(MARKOV, term.x, level)
+    apart = np.arange(len(site)) * bool(term.given.size)
+    places = np.column_stack([site, apart, level, term.x])
+    places, place = np.unique(places, axis=0, return_inverse=True)
+    loadings = [
+        (place.ravel()[site == s, None] == np.flatnonzero(places[:, 0] == s)) * 1.0
+        for s in range(sites)
+    ]
+    return Form(LATENT, places[:, 3:], places[:, 2], loadings)
