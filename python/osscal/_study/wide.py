@@ -10,9 +10,9 @@ from .._support import Floats
 from .data import Group, StudyData
 
 FEWEST_POINTS = 9
-# From this many tests, a component shows its own noise well enough: Student's t is then 5% wider
-# than the normal.
-_TESTS_TO_SHOW_NOISE = 20
+# From 20 tests a component shows its own noise well enough: Student's t is then 5% wider than the
+# normal. With a bias, that sets the width, and components are kept from the 5 sites that it needs.
+_ENOUGH_TESTS = {False: 20, True: 5}
 _NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?)")
 
 
@@ -37,7 +37,8 @@ def _as_curve(data: StudyData, group: Group) -> Group:
     if len(names) < FEWEST_POINTS or (positions := numbered(names)) is None or has_terms:
         return group
     counts = np.isfinite(y).sum(axis=1)
-    has_gaps, is_few = (counts % len(names)).any(), np.count_nonzero(counts) < _TESTS_TO_SHOW_NOISE
+    has_gaps = (counts % len(names)).any()
+    is_few = np.count_nonzero(counts) < _ENOUGH_TESTS[data.has_bias]
     is_unknown = np.isnan(data.tests.noise_sd[:, group.columns]).all()
     if counts.any() and not logged % len(names) and (has_gaps or (is_few and is_unknown)):
         return replace(group, is_curve=True, positions=tuple(positions.tolist()))
