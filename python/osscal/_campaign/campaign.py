@@ -17,6 +17,7 @@ from .._support import Ints, Notice
 from .._support.atomic import PathLike
 from .._support.errors import announce, announce_to_caller
 from .._support.progress import progress_bars
+from .asked import asked_of
 from .children.processes import STARTING
 from .columns import Columns, StudySource, planned_study, read_design, respelled
 from .log.resume import refuse_changes, stopped_survivors
@@ -83,12 +84,13 @@ def simulate(
     options = RunOptions(simulator, vectorized, batch, timeout, jobs, executor)
     summary = run_campaign(study, design, options, out, retry, progress, announce_to_caller)
     announce(summary.notices, 3)
-    return summary.runs
+    return summary.columns.long_form(summary.runs)
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    runs: pd.DataFrame
+    runs: pd.DataFrame  # a row for each
+    columns: Columns
     made: int  # by this call
     notices: list[Notice]
 
@@ -107,7 +109,7 @@ def run_campaign(
         made = campaign.make(design, retry)
     assert campaign.runs is not None
     notices = [*campaign.notices, *review_campaign(plan._data, campaign.runs)]
-    return Summary(campaign.columns.for_users(campaign.runs), made, notices)
+    return Summary(campaign.runs, campaign.columns, made, notices)
 
 
 class Campaign:
@@ -158,21 +160,25 @@ class Campaign:
         u = to_coded(parameters, planned[list(self.columns.parameters)].to_numpy())
         for notice in runs_outside_ranges(parameters, u):
             self._warn(notice)
+        if along := self.columns.along:
+            planned[along.name] = asked_of(self._data, planned)
         for notice in runner.simulator.reviewed(_arrays(planned), parameters):
             self._warn(notice)
         pending, control = planned, None
         if self.file and self.runs is not None:
-            refuse_changes(self.file, self.runs, planned, self.columns)
+            refuse_changes(self.file, self.runs, planned[self.columns.design], self.columns)
         if self.runs is not None:
             again = (self.runs[failure] != "") & self.runs[run].isin(planned[run]) & retry
             if self.file and again.any():
                 self.file.rewrite(self.runs[~again], self.runs[again])
             self.runs = self.runs[~again]
             pending = planned[~planned[run].isin(self.runs[run])].reset_index(drop=True)
-            good = self.runs.loc[self.runs[failure] == "", self.columns.design]
-            control = _arrays(respelled(self._data, good[:1])) if len(good) else None
+            good = self.runs.loc[self.runs[failure] == "", self.columns.offered][:1]
+            control = _arrays(good := respelled(self._data, good)) if len(good) else None
+            if control and along:
+                control[along.name] = asked_of(self._data, good)
         if self.file:
-            self.file.save_plan(planned)
+            self.file.save_plan(planned[self.columns.design])
             for notice in stopped_survivors(runner.origin, pending[run].tolist()):
                 self._warn(notice)
         self._make(pending, control, len(planned))
@@ -195,7 +201,9 @@ class Campaign:
 
     def _make(self, pending: pd.DataFrame, control: Batch | None, total: int) -> None:
         columns, values, done = self.columns, _arrays(pending), list[int]()
-        y, reasons = np.empty((len(pending), len(columns.outputs))), np.empty(len(pending), object)
+        y = np.empty((len(pending), len(columns.results)), object if columns.along else float)
+        reasons, design = np.empty(len(pending), object), pending[columns.design]
+        recorded = _arrays(design)
         finished = self._triage.finished(values, control)
         try:
             with progress_bars(self._progress) as report, closing(finished):
@@ -203,14 +211,15 @@ class Campaign:
                 for rows, outcome in finished:
                     y[rows], reasons[rows] = outcome.y, outcome.reasons
                     if self.file:
-                        self.file.append(_records(values, rows, outcome))
+                        self.file.append(_records(recorded, rows, outcome))
                     done += rows.tolist()
                     with STARTING:
                         report("Simulating", total - len(pending) + len(done), total)
         finally:
-            results = pd.DataFrame(y[done], done, list(columns.outputs))
+            results = pd.DataFrame(y[done], done, list(columns.results))
+            results = results.astype({n: float for n in columns.outputs if n not in columns.curves})
             failure = pd.Series(list(reasons[done]), done, name=columns.failure)
-            made = pd.concat([pending.iloc[done], results, failure], axis=1)
+            made = pd.concat([design.iloc[done], results, failure], axis=1)
             if parts := [part for part in (self.runs, made) if part is not None and len(part)]:
                 runs = pd.concat(parts, ignore_index=True)
                 self._is_sorted &= runs[columns.run].is_monotonic_increasing

@@ -13,12 +13,16 @@ from numpy.typing import NDArray
 from _osscal_worker.text import Cell
 
 from .._study import Study, inputs_frame
-from .._study.data import Form, Sites, StudyData, Written, site_labels
+from .._study.data import Along, Form, Sites, StudyData, Written, site_labels
 from .._study.inputs import complete_input_values
+from .._study.packed import point_by_point, unpacked
+from .._study.positions import as_positions, for_users, positions_in
 from .._study.priors import Fixed, Parameter
+from .._study.repeats import combinations
 from .._study.runs import parameter_values, refuse_other_values
 from .._study.sites import keys_of_rows
 from .._study.tables import Request, Source, Table, read_table, site_key
+from .._study.tables.cells import is_packed
 from .._study.written import forms_of, key_spellings
 from .._support import Floats, InputError, Ints
 from .._support.arguments import instance_of
@@ -58,6 +62,8 @@ class Columns:
     failure: str
     rename: tuple[tuple[str, str], ...]
     written: tuple[Written, ...]  # without the keys' spellings, since every job carries it
+    along: Along | None
+    curves: tuple[str, ...]  # the outputs that have a value at each position
 
     @classmethod
     def of(cls, data: StudyData) -> Self:
@@ -65,7 +71,9 @@ class Columns:
         parameters = tuple(each.name for each in data.parameters)
         fixed = tuple(each.name for each in data.fixed)
         site = tuple(key for key in [data.site_column] if key is not None and key not in inputs)
-        taken = set(map(loose, chain(site, inputs, parameters, fixed, data.outputs, *data.rename)))
+        along = [data.along.name] if data.along else []
+        names = chain(site, inputs, parameters, fixed, along, data.outputs, *data.rename)
+        taken = set(map(loose, names))
         run, failure = (
             next(name for name in _spellings(wanted) if loose(name) not in taken)
             for wanted in ("run", "failure")
@@ -75,17 +83,33 @@ class Columns:
             for w in forms_of(data)
             if w.form != "real"
         )
+        curves = tuple(group.name for group in data.groups if along and group.is_curve)
         return cls(
-            run, site, inputs, parameters, fixed, data.outputs, failure, data.rename, written
-        )
+            run, site, inputs, parameters, fixed, data.outputs, failure, data.rename, written,
+            data.along, curves,
+        )  # fmt: skip
 
     @property
     def design(self) -> list[str]:
         return [self.run, *self.site, *self.inputs, *self.parameters, *self.fixed]
 
     @property
+    def positions(self) -> tuple[str, ...]:
+        """The `along` column, if there is one."""
+        return (self.along.name,) if self.along else ()
+
+    @property
+    def offered(self) -> list[str]:
+        """To a simulator."""
+        return [*self.design, *self.positions]
+
+    @property
+    def results(self) -> tuple[str, ...]:
+        return self.positions + self.outputs
+
+    @property
     def runs(self) -> list[str]:
-        return [*self.design, *self.outputs, self.failure]
+        return [*self.design, *self.results, self.failure]
 
     def header(self, name: str) -> str:
         """The name itself, unless `rename` would read that as another column."""
@@ -100,6 +124,11 @@ class Columns:
                 both = cells(each.form, frame[each.name].to_numpy())
                 frame[each.name] = pd.Series(both, dtype=object)
         return frame.rename(columns=self.header)
+
+    def long_form(self, runs: pd.DataFrame) -> pd.DataFrame:
+        """For users, with a row for each point of a curve."""
+        lists = list(map(self.header, self.positions + self.curves))
+        return point_by_point(self.for_users(runs), lists) if lists else self.for_users(runs)
 
 
 def cells(form: Form, column: NDArray[Any]) -> NDArray[Any]:
@@ -151,23 +180,85 @@ def parameter_columns(data: StudyData, values: Floats) -> dict[str, NDArray[Any]
 
 
 def read_design(data: StudyData, source: Source, sites: Sites) -> tuple[Table, pd.DataFrame]:
-    """Runs with no id are numbered from 1, and those with only a key take its site's inputs."""
+    """Runs with no id are numbered from 1, and those with only a key take its site's inputs.
+
+    Both have a row for each run. If it gives positions, the frame has them as arrays.
+    """
     columns = Columns.of(data)
     labels = columns.site + columns.inputs
     optional = (columns.run, *columns.fixed, *(labels if columns.site else ()))
     numbers = (columns.run, *columns.parameters, *columns.fixed)
-    table = read_table(source, "design", Request(numbers, labels, optional, data.rename))
-    return table, _design_frame(data, table, sites)
+    along = columns.positions
+    request = Request(numbers, labels + along, optional + along, data.rename, deferred=along)
+    table = read_table(source, "design", request)
+    outputs = Request(
+        (*data.outputs, *([data.long.value] if data.long else [])), rename=data.rename
+    )
+    is_made = bool(outputs.candidates(table.header))  # so its positions are results
+    if not data.along or data.along.name not in table.labels:
+        table = _first_rows(table, _run_of_rows(table, "")) if data.long and is_made else table
+        return table, _design_frame(data, table, sites)
+    first = _first_rows(table, run := _run_of_rows(table, data.along.name))
+    design = _design_frame(data, first, sites)
+    if not is_made:
+        design[data.along.name] = _planned_positions(table, data.along, run)
+    return first, design
+
+
+def _run_of_rows(table: Table, along: str) -> Ints:
+    """The rows of a run agree in all but their positions, unless each has a list of those."""
+    labels = (each.codes for name, each in table.labels.items() if name != along)
+    return combinations(*table.numbers.values(), *labels, (table.rows + 1) * table.is_unread(along))
+
+
+def _first_rows(table: Table, run: Ints) -> Table:
+    return table.select(np.diff(np.maximum.accumulate(run), prepend=-1) > 0)
+
+
+def _planned_positions(table: Table, along: Along, run: Ints) -> NDArray[Any]:
+    """An array for each run, or NaN if it leaves them to its site."""
+    found = np.full(run.max() + 1, np.nan, dtype=object)
+    single = pd.Series(positions_in(table, along.name, along.is_date)).dropna()
+    for i, own in single.groupby(run[single.index]):
+        found[i] = for_users(own.to_numpy(), along)
+    for row, cell in enumerate(_lists(table, along.name)):
+        if is_packed(cell):
+            try:
+                if not len(cell) or not np.isfinite(as_positions(cell, along)).all():
+                    raise InputError("a position is missing or infinite; fill it in or remove it")
+            except InputError as error:
+                raise table.error(row, along.name, str(error)) from None
+            found[run[row]] = cell
+    return found
+
+
+def _lists(table: Table, name: str) -> NDArray[Any]:
+    """Each row's array, or NaN. Equal texts share one."""
+    found, known = np.full(len(table), np.nan, dtype=object), dict[str, NDArray[Any]]()
+    for row in np.flatnonzero(table.is_unread(name)):
+        try:
+            if not is_packed(cell := table.unread[name][row]):
+                raise InputError(f"{cell[:40]!r} is no list in brackets; correct it")
+            found[row] = unpacked(cell, known)
+        except InputError as error:
+            raise table.error(row, name, str(error)) from None
+    return found
 
 
 def read_runs(data: StudyData, source: Source) -> pd.DataFrame:
     """A table that a campaign wrote."""
     columns = Columns.of(data)
-    numbers = (columns.run, *columns.parameters, *columns.fixed, *columns.outputs)
+    numbers = (columns.run, *columns.parameters, *columns.fixed, *columns.results)
     labels = (*columns.site, *columns.inputs, columns.failure)
-    table = read_table(source, "runs", Request(numbers, labels, (), data.rename, columns.outputs))
+    lists = columns.positions + columns.curves
+    request = Request(numbers, labels, (), data.rename, columns.results, deferred=lists)
+    table = read_table(source, "runs", request)
     reasons = table.labels[columns.failure]
-    results: dict[str, Any] = {name: table.numbers[name] for name in columns.outputs}
+    results: dict[str, Any] = {name: table.numbers[name] for name in columns.results}
+    for name in lists:
+        problem = "a curve is a list in brackets, such as [0 0.5 1]; correct it or delete the line"
+        table.refuse(~np.isnan(results[name]), name, problem)
+        results[name] = _lists(table, name)
     results[columns.failure] = [reasons.texts[code] for code in reasons.codes]
     # With the keys as the file has them, so that its lines stay as they are.
     design = _design_frame(replace(data, written=()), table, data.sites)

@@ -25,7 +25,7 @@ _KEPT = "; its folder and logs are in "
 class RunFailure(Exception):
     """Its message is the reason, as it is recorded. `y` has any outputs that the run did give."""
 
-    def __init__(self, reason: object, folder: str = "", y: Floats | None = None) -> None:
+    def __init__(self, reason: object, folder: str = "", y: NDArray[Any] | None = None) -> None:
         super().__init__(reason)
         self.folder, self.y = folder, y
 
@@ -36,8 +36,12 @@ class Halted(OsscalError):
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    y: Floats  # (runs, K), NaN where there is no value
-    reasons: list[str]  # "" for a run that gave every output
+    y: NDArray[Any]  # (runs, Columns.results), NaN where there is no value; a curve is an array
+    reasons: list[str]  # "" for a run that gave every output that it needs to
+
+    @property
+    def is_given(self) -> Mask:
+        return np.asarray(pd.notna(self.y))
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
@@ -74,26 +78,26 @@ def commonest(reasons: Iterable[str]) -> str:
 
 
 def attempt(
-    call: Callable[[Batch], Floats], batch: Batch, outputs: tuple[str, ...], at_once: bool
+    call: Callable[[Batch], Outcome], batch: Batch, results: tuple[str, ...], at_once: bool
 ) -> Outcome:
     """A call of several runs that fails is halved, until each failure has its own run."""
     size = len(next(iter(batch.values())))
     if at_once or size == 1:
         try:
-            return judged(call(batch), outputs)
+            return call(batch)
         except Halted:
             raise
         except (Exception, SystemExit) as error:
             if size == 1:
                 y = error.y if isinstance(error, RunFailure) else None
-                nothing = np.full((1, len(outputs)), np.nan)
+                nothing = np.full((1, len(results)), np.nan)
                 return Outcome(nothing if y is None else y, [reason_of(error)])
     halves = (slice(size // 2), slice(size // 2, size))
     parts = ({name: values[half] for name, values in batch.items()} for half in halves)
-    return Outcome.joined([attempt(call, part, outputs, at_once) for part in parts])
+    return Outcome.joined([attempt(call, part, results, at_once) for part in parts])
 
 
-def judged(y: Floats, outputs: tuple[str, ...]) -> Outcome:
+def _judged(y: Floats, outputs: tuple[str, ...]) -> Outcome:
     bad, reasons = ~np.isfinite(y), [""] * len(y)
     for row in np.flatnonzero(bad.any(axis=1)):
         kind = "NaN" if np.isnan(y[row]).any() else "infinity"
@@ -102,8 +106,8 @@ def judged(y: Floats, outputs: tuple[str, ...]) -> Outcome:
     return Outcome(np.where(bad, np.nan, y), reasons)
 
 
-def output_rows(value: Any, columns: Columns, size: int) -> Floats:
-    """(size, K), from outputs given by name or in the study's order."""
+def outcome_of(value: Any, columns: Columns, size: int) -> Outcome:
+    """From outputs given by name or in the study's order."""
     outputs = columns.outputs
     if isinstance(value, pd.Series) and pd.api.types.is_integer_dtype(value.index):
         value = value.to_numpy()
@@ -124,7 +128,12 @@ def output_rows(value: Any, columns: Columns, size: int) -> Floats:
                 f"{counted(len(outputs), 'output')} ({listed(outputs, 3)})"
             )
         parts = list(array.reshape(size, -1).T)
-    return np.column_stack([_numbers(*each, size) for each in zip(outputs, parts, strict=True)])
+    numbers = [as_numbers(*each).ravel() for each in zip(outputs, parts, strict=True)]
+    for name, own in zip(outputs, numbers, strict=True):
+        if len(own) != size:
+            found = counted(len(own), "value")
+            raise RunFailure(f"gave {found} of {name!r} for {counted(size, 'run')}")
+    return _judged(np.column_stack(numbers), outputs)
 
 
 def _by_name(values: dict[Any, Any], columns: Columns) -> list[Any]:
@@ -139,18 +148,14 @@ def _by_name(values: dict[Any, Any], columns: Columns) -> list[Any]:
     return [parts[found[name][0]] for name in columns.outputs]
 
 
-def _numbers(name: str, values: Any, size: int) -> Floats:
+def as_numbers(name: str, values: Any) -> Floats:
     if np.iscomplexobj(values):
         raise RunFailure(f"gave a complex number for {name!r}")
     try:
-        numbers: Floats = np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan).ravel()
+        return np.asarray(np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan))
     except (TypeError, ValueError):
         plain = (
             values.tolist() if isinstance(values, np.ndarray | np.generic | pd.Series) else values
         )
         shown = plain[0] if isinstance(plain, list) and len(plain) == 1 else plain
         raise RunFailure(f"gave {shown!r} for {name!r}, which is not a number") from None
-    if len(numbers) != size:
-        found = counted(len(numbers), "value")
-        raise RunFailure(f"gave {found} of {name!r} for {counted(size, 'run')}")
-    return numbers

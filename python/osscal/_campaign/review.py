@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from .._study.data import StudyData
@@ -20,19 +21,19 @@ def review_campaign(data: StudyData, runs: pd.DataFrame) -> Iterator[Notice]:
             f"The column {columns.failure!r} gives each one's reason.",
         )
     yield from ignored_inputs(data, runs)
-    good = runs[runs[columns.failure] == ""]
+    good = _successes(runs, columns)
     place = [*columns.site, *columns.inputs]
     sites = _distinct(good, *place)
-    if _distinct(good, *place, *columns.outputs) == sites:
+    if _distinct(good, *place, *columns.results) == sites:
         yield from parameters_ignored(data, _distinct(good, *place, *columns.parameters), sites)
 
 
 def ignored_inputs(data: StudyData, runs: pd.DataFrame) -> Iterator[Notice]:
     columns = Columns.of(data)
-    good = runs[runs[columns.failure] == ""]
+    good = _successes(runs, columns)
     alone, with_outputs, with_inputs = (
         _distinct(good, *columns.parameters, *others)
-        for others in ((), columns.outputs, columns.inputs)
+        for others in ((), columns.results, columns.inputs)
     )
     if with_outputs == alone < with_inputs:
         yield Notice(
@@ -41,6 +42,13 @@ def ignored_inputs(data: StudyData, runs: pd.DataFrame) -> Iterator[Notice]:
             f"outputs at every site, though the inputs differ ({listed(columns.inputs)}). Check "
             "that the simulator gets and uses them; after mending it, delete these runs.",
         )
+
+
+def _successes(runs: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+    """With a hash for each curve, so that runs can be compared."""
+    good = runs[runs[columns.failure] == ""]
+    lists = columns.positions + columns.curves
+    return good.assign(**{n: [hash(np.asarray(c).tobytes()) for c in good[n]] for n in lists})
 
 
 def _distinct(runs: pd.DataFrame, *names: str) -> int:

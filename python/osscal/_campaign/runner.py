@@ -72,12 +72,12 @@ def _job(simulator: Function | Command, origin: Origin, batch: Batch) -> Outcome
     with ExitStack() as stack:
         if not origin.is_here:
             stack.enter_context(TURNS.taken(alone=False))
-        return attempt(simulator.ready(origin), batch, simulator.columns.outputs, at_once)
+        return attempt(simulator.ready(origin), batch, simulator.columns.results, at_once)
 
 
 def _suspect_job(simulator: Function | Command, origin: Origin, batch: Batch) -> Outcome:
     call = partial(on_trial, simulator.ready(origin), origin.token, simulator.columns.run)
-    return attempt(call, batch, simulator.columns.outputs, at_once=False)
+    return attempt(call, batch, simulator.columns.results, at_once=False)
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._support import Ints, Notice, counted
 from .._support.errors import OsscalError
@@ -82,15 +83,25 @@ class Triage:
         rows = np.arange(len(values[self.runner.simulator.columns.run]))
         size, remakes = self.runner.batch_size(len(rows)), Counter[int]()
 
+        along = self.runner.simulator.columns.along
+        site = pd.factorize(values[along.name])[0] if along else np.zeros_like(rows)
+
         def batches(rows: Ints) -> list[Ints]:
-            return [rows[start : start + size] for start in range(0, len(rows), size)]
+            """Each is at one site of curves, and those take turns."""
+            parts = [rows[own] for own in pd.Series(rows).groupby(site[rows]).indices.values()]
+            starts = range(0, max(map(len, parts), default=0), size)
+            return [own[i : i + size] for i in starts for own in parts if i < len(own)]
 
         # Steps of the golden ratio spread the trial over the sites: one bad site must not end it.
         steps = np.arange(TRIAL_RUNS) * (np.sqrt(5) - 1) / 2 % 1
         trial = np.unique((steps * len(rows)).astype(int)) if len(rows) > TRIAL_RUNS else rows
-        if self._control and size > TRIAL_RUNS:  # it has worked, so spare it a call
+        early = trial[:0]
+        if along and not self._has_worked:  # a curve may have the wrong length at one site only
+            early = np.unique(site, return_index=True)[1][~np.isin(np.unique(site), site[trial])]
+        elif self._control and size > TRIAL_RUNS:  # it has worked, so spare it a call
             trial = rows[:size]
-        self._queue = deque(batches(trial) + batches(np.setdiff1d(rows, trial)))
+        rest = np.setdiff1d(rows, np.append(trial, early))
+        self._queue = deque(batches(trial) + batches(early) + batches(rest))
         while self._queue:
             self._is_doubted, self._in_a_row = False, 0
             with closing(self._sent(values)) as sent:
@@ -124,11 +135,11 @@ class Triage:
         """All is held back until every output has had a value, so that a simulator that does not
         work at all leaves no record, and the same call succeeds once it is mended."""
         whole, awaited, held = list(self._queue), set(trial.tolist()), []
-        seen = np.zeros(len(self.runner.simulator.columns.outputs), dtype=bool)
+        seen = np.zeros(len(self.runner.simulator.columns.results), dtype=bool)
         for made in sent:
             held.append(made)
             awaited.difference_update(made.rows.tolist())
-            seen |= np.isfinite(made.outcome.y).any(axis=0)
+            seen |= made.outcome.is_given.any(axis=0) | ("" in made.outcome.reasons)
             if seen.all() or not awaited:
                 break
         if not seen.all() and not (self._control and self._works(self.runner, self._control)):
@@ -171,7 +182,7 @@ class Triage:
 
     def _sifted(self, values: Batch, made: _Made) -> Iterator[tuple[Ints, Outcome]]:
         """A run that gave nothing is held, until one sent since then shows the simulator alive."""
-        is_alive = np.asarray(np.isfinite(made.outcome.y).any(axis=1))
+        is_alive = np.asarray(made.outcome.is_given.any(axis=1))
         if is_alive.any():
             yield made.rows[is_alive], made.outcome.part(is_alive)
             if not made.outcome.reasons[last := np.flatnonzero(is_alive)[-1]]:
@@ -222,7 +233,7 @@ class Triage:
         # It may have come back just before the control.
         usual = Counter(kinds).most_common(1)[0][0]
         sample = self._held[position := kinds.index(usual)]
-        if np.isfinite((outcome := self.runner.once(values, sample.rows)).y).any():
+        if (outcome := self.runner.once(values, sample.rows)).is_given.any():
             del self._held[position]
             yield sample.rows, outcome
             return False

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ..._study.data import StudyData
+from ..._study.packed import packed
 from ..._study.tables.cells import escape_formula
 from ..._support import InputError, Notice, listed
 from ..._support.atomic import PathLike, in_use_refused, replacing, spare_name, writable_folder
@@ -34,11 +35,18 @@ def _text_cell(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if re.search(r'[,;|"#%\t]', text) else text
 
 
+def _cell(value: object) -> str:
+    if isinstance(value, str):
+        return _text_cell(value)
+    if isinstance(value, np.ndarray):
+        return packed(value)
+    return repr(value) if value == value else "NA"
+
+
 def _lines(rows: Iterable[Sequence[Any]]) -> Iterator[bytes]:
     """As `write_csv` would, which is a hundred times slower for a single row."""
     for row in rows:
-        cells = (_text_cell(c) if isinstance(c, str) else repr(c) if c == c else "NA" for c in row)
-        yield (",".join(cells) + "\n").encode()
+        yield (",".join(map(_cell, row)) + "\n").encode()
 
 
 class RunsFile:

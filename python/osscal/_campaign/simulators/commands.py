@@ -11,7 +11,6 @@ from itertools import combinations
 from pathlib import Path
 from typing import IO, Any, Self
 
-import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
@@ -19,12 +18,13 @@ from _osscal_worker.replies import described
 
 from ..._study.priors import Parameter
 from ..._study.simulator import SimulatorTable
-from ..._support import Floats, Notice, listed
+from ..._support import Notice, listed
 from ..._support.wording import loose
 from ..children.origin import Origin
 from ..children.processes import Streams, Terms, how_it_ended, run_command, thread_limits
 from ..columns import Columns
-from ..outcomes import Batch, Halted, RunFailure, judged, output_rows
+from ..curves import curve_outcome
+from ..outcomes import Batch, Halted, Outcome, RunFailure, outcome_of
 from .decks import Deck
 from .folders import run_folder
 from .printed import by_patterns, check_ending, last_line, on_last_line
@@ -149,10 +149,10 @@ class Command:
             refuse_for_cmd(blank, value)
         blank.spelled(value, real)
 
-    def ready(self, origin: Origin) -> Callable[[Batch], Floats]:
+    def ready(self, origin: Origin) -> Callable[[Batch], Outcome]:
         return partial(self._call, origin)
 
-    def _call(self, origin: Origin, batch: Batch) -> Floats:
+    def _call(self, origin: Origin, batch: Batch) -> Outcome:
         values = {name: self._given(name, column)[0] for name, column in batch.items()}
         terms, real = origin.terms(values[self.columns.run], self.timeout), self._real(batch)
         for blank in self.blanks:  # a control run is from the file, and was not reviewed
@@ -161,12 +161,12 @@ class Command:
             with ExitStack() as stack:
                 if self.deck:
                     folder = stack.enter_context(run_folder(origin.work, values[self.columns.run]))
-                    return self._in_folder(self.deck, folder, values, real, terms)
+                    return self._in_folder(self.deck, folder, values, batch, terms)
                 logs = [stack.enter_context(tempfile.TemporaryFile()) for _ in "12"]
                 home = self.table.home if os.path.isdir(self.table.home) else None
                 self._run(values, home, terms, (None, logs[0], logs[1]))
                 check_ending(logs, self.table.success, self.table.failure)
-                return self._outputs(logs[0], None)
+                return self._outcome(logs[0], None, batch)
         except (OSError, MemoryError) as error:
             raise Halted(
                 f"run {values[self.columns.run]} cannot be set up or read ({described(error)}); no "
@@ -174,12 +174,12 @@ class Command:
             ) from error
 
     def _in_folder(
-        self, deck: Deck, folder: Path, values: dict[str, Any], real: set[str] | None, terms: Terms
-    ) -> Floats:
+        self, deck: Deck, folder: Path, values: dict[str, Any], batch: Batch, terms: Terms
+    ) -> Outcome:
         with ExitStack() as stack:
             paths = (folder / f"osscal-{name}.txt" for name in ("stdout", "stderr"))
             printed, complaints = (stack.enter_context(path.open("w+b")) for path in paths)
-            result, fed = deck.lay_out(folder, values, real), None
+            result, fed = deck.lay_out(folder, values, self._real(batch)), None
             if deck.stdin:
                 fed = stack.enter_context((folder / deck.stdin.filled(values)).open("rb"))
             self._run(values, str(folder), terms, (fed, printed, complaints))
@@ -190,11 +190,11 @@ class Command:
             if result and not written:
                 said = last_line(complaints) or last_line(printed)
                 raise RunFailure(f"wrote no {result.relative_to(folder)}: {said}")
-            y = self._outputs(written[0], result.name) if result else self._outputs(printed, None)
-        if not np.isfinite(y).all():
-            outcome = judged(y, self.columns.outputs)
+            source = (written[0], result.name) if result else (printed, None)
+            outcome = self._outcome(*source, batch)
+        if outcome.reasons[0]:  # so that its folder is kept
             raise RunFailure(outcome.reasons[0], y=outcome.y)
-        return y
+        return outcome
 
     def _run(
         self, values: Mapping[str, object], folder: str | None, terms: Terms, streams: Streams
@@ -207,7 +207,12 @@ class Command:
             said = last_line(streams[2]) or last_line(streams[1])
             raise RunFailure(f"{how_it_ended(status)}: {said}")
 
-    def _outputs(self, file: IO[bytes], source: str | None) -> Floats:
+    def _outcome(self, file: IO[bytes], source: str | None, batch: Batch) -> Outcome:
+        value: object
         if self.table.patterns:
-            return output_rows(by_patterns(file, self.table.patterns, source), self.columns, 1)
-        return output_rows(on_last_line(file, len(self.columns.outputs), source), self.columns, 1)
+            value = by_patterns(file, self.table.patterns, source)
+        else:
+            value = on_last_line(file, len(self.columns.outputs), source)
+        if self.columns.along:
+            return curve_outcome(value, self.columns, batch, vectorized=False)
+        return outcome_of(value, self.columns, 1)

@@ -10,8 +10,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from ..._support import Floats
-from ..outcomes import Batch, RunFailure
+from ..outcomes import Batch, Outcome, RunFailure
 
 
 class _Turns:
@@ -43,7 +42,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _Turns.__init__(TURNS))
 
 
-def on_trial(call: Callable[[Batch], Floats], token: str, run: str, batch: Batch) -> Floats:
+def on_trial(call: Callable[[Batch], Outcome], token: str, run: str, batch: Batch) -> Outcome:
     """`batch` has one run, whose id is in the column `run`."""
     from distributed import Event
 

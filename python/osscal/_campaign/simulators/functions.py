@@ -9,15 +9,19 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
+from numpy.typing import NDArray
+
 from ..._study.data import Form, StudyData
+from ..._study.positions import for_users
 from ..._study.priors import Parameter
 from ..._study.simulator import SimulatorTable
 from ..._study.written import forms_of
-from ..._support import Floats, InputError, Notice
+from ..._support import InputError, Notice
 from ..._support.wording import loose, suggestion
 from ..children.origin import Origin
 from ..columns import Columns
-from ..outcomes import Batch, output_rows
+from ..curves import curve_outcome
+from ..outcomes import Batch, Outcome, outcome_of
 from .hosts import Code, Host, at_home
 from .values import for_function, formerly_taken, other_choices
 
@@ -48,18 +52,28 @@ class Function:
         for former in other_choices(self.former, whole, set(self._forms) - whole):
             yield replace(self, former=former), None
 
-    def ready(self, origin: Origin) -> Callable[[Batch], Floats]:
+    def ready(self, origin: Origin) -> Callable[[Batch], Outcome]:
         """Where the runs are made. A function that cannot be loaded there is no failed run."""
         return partial(self._call, origin, Host.of(self.code))
 
-    def _call(self, origin: Origin, host: Host, batch: Batch) -> Floats:
+    def _call(self, origin: Origin, host: Host, batch: Batch) -> Outcome:
         runs, given = batch[self.columns.run], {name: batch[name] for name in self.arguments}
         for name, form in self._forms.items():
             given[name] = for_function(form, given[name], name in self.former)
-        # Copies, since a simulator may convert its arguments' units in place.
-        given = {n: own.copy() if self.vectorized else own.item() for n, own in given.items()}
+        given = {name: self._argument(name, column) for name, column in given.items()}
         value = host.call(int(runs[0]), given, origin.terms(int(runs[0]), self.timeout))
-        return output_rows(value, self.columns, len(runs))
+        if self.columns.along:
+            return curve_outcome(value, self.columns, batch, self.vectorized)
+        return outcome_of(value, self.columns, len(runs))
+
+    def _argument(self, name: str, column: NDArray[Any]) -> Any:
+        """Arrays are copies, since a simulator may convert its arguments' units in place."""
+        along = self.columns.along
+        if along and name == along.name:
+            return for_users(column[0].positions, along).copy()
+        if not self.vectorized or (along and name in self.columns.site + self.columns.inputs):
+            return column.item(0)
+        return (column[:, None] if along else column).copy()
 
 
 @contextmanager
@@ -102,7 +116,8 @@ def _arguments(declared: list[inspect.Parameter], columns: Columns) -> tuple[str
     taken = {each.name for each in named if each.kind != each.POSITIONAL_ONLY}
     if any(each.kind == each.VAR_KEYWORD for each in declared):
         taken.update(values)
-    passed = tuple(name for name in columns.design if name in taken)
+    passed = tuple(name for name in columns.offered if name in taken)
+    values += columns.positions
     left_out = {loose(name) for name in values if name not in passed}
     for each in named:
         if each.name not in passed and (each.default is each.empty or loose(each.name) in left_out):
