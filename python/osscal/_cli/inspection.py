@@ -12,7 +12,7 @@ from .._campaign.logbook import study_so_far
 from .._campaign.simulators.command_checks import checked_command
 from .._emulators.kinds import kind_of
 from .._emulators.sizes import Sizes
-from .._record.summary import SITE, size_of, term_text, warning_lines
+from .._record.summary import SITE, curves_text, size_of, term_text, warning_lines
 from .._rounds import checked_budget
 from .._study import Study
 from .._support import Notice, counted, listed
@@ -52,6 +52,7 @@ def _description(study: Study) -> list[str]:
         f"  parameters: {listed(ranges, 15)}",
         f"  inputs: {listed(map(data.labelled, study.inputs), 15) or 'none'}",
         f"  outputs: {listed(map(data.labelled, study.outputs), 16)}",
+        *[f"  curves: {curves_text(data)}"] * any(each.is_curve for each in data.groups),
         f"  surrogates: {kind_of(data.sites).brief}",
         f"  bias: {'modelled' if data.has_bias else 'assumed to be none'}",
         *[f"  errors: {'; '.join(map(term_text, data.errors))}"] * bool(data.errors),

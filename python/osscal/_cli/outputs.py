@@ -36,15 +36,17 @@ def write_outputs(result: Result, folder: Path, *, loo: bool, executor: object =
 
 
 def closing_text(result: Result, folder: Path, *, loo: bool) -> str:
-    parts = [summary_text(result._sampled, result.assess(loo=loo))]
+    data, parts = result._sampled.data, [summary_text(result._sampled, result.assess(loo=loo))]
     if loo:
-        scores = result.loo_summary().rename(index=result.study._data.labelled).rename_axis(None)
+        scores = result.loo_summary().rename(index=data.labelled).rename_axis(None)
+        scores = scores.rename(columns={"tests": "measurements"} if data.along else {})
         formats = {"rmse": "{:.4g}".format, "coverage": "{:.0%}".format}
         table = scores.to_string(formatters=formats, max_rows=24)
         parts.append(f"Leave-one-out error, and the coverage of 95% intervals\n{table}")
     if result._sampled.findings.call_for_runs:
         parts.append(f"A design for more runs is in {folder / 'followup.csv'}")
-    at = [f"{each.name}=VALUE" for each in result._sampled.data.inputs if each.varies]
+    at = [f"{each.name}=VALUE" for each in data.inputs if each.varies]
+    at += [f"{data.along.name}=VALUE"] if data.along else []
     where = ["--sites", "new.csv"] if len(at) > 4 else ["--at", *at] * bool(at)
     command = ["osscal", "predict", str(folder), *where, "--out", "predicted.csv"]
     parts.append(f"To predict: {command_line(command)}")

@@ -1,7 +1,6 @@
 """`osscal predict`"""
 
 import argparse
-from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 
@@ -9,7 +8,8 @@ import pandas as pd
 
 from .._analysis.prediction.frames import COLUMNS, column_names
 from .._emulators.emulated import EmulatedStudy
-from .._study.data import Input
+from .._study import inputs_frame
+from .._study.data import StudyData
 from .._support import InputError, counted
 from .._support.arguments import refuse_unknown, whole_number
 from .._support.errors import announce
@@ -24,9 +24,9 @@ def register(commands: options.Commands) -> None:
     saved.add_result(parser)
     saved.add_out_file(parser, "the CSV of means, sds and intervals")
     where = parser.add_mutually_exclusive_group()
-    purpose = "the inputs of new sites (default: the tested sites)"
+    purpose = "the inputs of new sites, and any positions on curves (default: the tested ones)"
     where.add_argument("--sites", type=Path, metavar="FILE", help=purpose)
-    purpose = "the inputs of a new site; with NAME=1,2,3, of every combination"
+    purpose = "the inputs of a new site, or positions on curves; with NAME=1,2,3, every combination"
     where.add_argument("--at", nargs="+", action="extend", metavar="NAME=VALUE", help=purpose)
     for flag, purpose in [
         ("--runs", "the simulator's runs at the new sites, if you have any"),
@@ -50,13 +50,17 @@ def register(commands: options.Commands) -> None:
 def _refuse_other_tables(out: Path, draws_out: Path | None, emulated: EmulatedStudy) -> None:
     refuse_other_table(out, "a table of predictions", lambda found: found[:6] == COLUMNS)
     if draws_out:
-        own = [["draw", "site", *column_names(emulated, basis)] for basis in (False, True)]
+        along = [emulated.data.along.name] if emulated.data.along else []
+        index = ["draw", "site", *(name + "_input" * (name in ("draw", "site")) for name in along)]
+        own = [[*index, *column_names(emulated, basis)] for basis in (False, True)]
         refuse_other_table(draws_out, "a table of predictive draws", lambda found: found in own)
 
 
-def _sites_at(settings: list[str], inputs: Sequence[Input]) -> pd.DataFrame:
+def _sites_at(settings: list[str], data: StudyData) -> pd.DataFrame:
+    """Positions alone are at the tested sites."""
     levels: dict[str, list[str]] = {}
-    categories = {each.name: each.categories for each in inputs}
+    categories = {each.name: each.categories for each in data.inputs}
+    categories |= {data.along.name: ()} if data.along else {}
     for setting in settings:
         name, is_set, text = setting.partition("=")
         is_joined = "=" in text and text not in categories.get(name, ())
@@ -66,7 +70,10 @@ def _sites_at(settings: list[str], inputs: Sequence[Input]) -> pd.DataFrame:
             )
         refuse_unknown([name], categories, "input under --at")
         levels[name] = [text] if text in categories[name] else text.split(",")
-    for each in (each for each in inputs if each.name not in levels):
+    if data.along and list(levels) == [data.along.name]:
+        keys = {data.site_column: data.sites.keys} if data.site_column else {}
+        return inputs_frame(data, data.sites).assign(**keys).merge(pd.DataFrame(levels), "cross")
+    for each in (each for each in data.inputs if each.name not in levels):
         if each.varies:
             raise InputError(
                 f"--at also needs {each.name}=VALUE, since it varies between the tests"
@@ -80,7 +87,7 @@ def run(arguments: argparse.Namespace) -> None:
     count = _DEFAULT_DRAWS if arguments.draws is None else whole_number("draws", arguments.draws, 1)
     seed = whole_number("seed", arguments.seed, 0)
     result = saved.open_result(arguments)
-    needed = [arguments.runs, arguments.sites]
+    data, needed = result._sampled.data, [arguments.runs, arguments.sites]
     for out in filter(None, [arguments.out, arguments.draws_out]):
         saved.check_out_file(out, arguments.result, *needed)
         needed.append(out)
@@ -89,7 +96,7 @@ def run(arguments: argparse.Namespace) -> None:
         announce(result.warnings, 1)
         shared = options.given(arguments, "sites noise basis")
         if arguments.at:
-            shared["sites"] = _sites_at(arguments.at, result._sampled.data.inputs)
+            shared["sites"] = _sites_at(arguments.at, data)
         checkpoint = saved.checkpoint_beside(arguments.result)
         shared.update(bias=not arguments.no_bias, executor=client, checkpoint=checkpoint)
         table = result.predict(arguments.runs, level=arguments.level, **shared)
@@ -97,10 +104,15 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.draws_out:
             draws = result.predict_draws(arguments.runs, draws=count, seed=seed, **shared)
             tables[arguments.draws_out] = draws.reset_index(allow_duplicates=True)
+    if table.empty:
+        raise InputError("too few runs reach any of the wanted points; give runs that do")
     write_tables(tables)
     shown = table.to_string(index=False, float_format="{:.5g}".format, max_rows=24, max_cols=10)
     columns = counted(table["output"].nunique(), "component" if arguments.basis else "output")
     is_new = arguments.runs or arguments.sites or arguments.at
-    sites = counted(table["site"].nunique(), "new site" if is_new else "tested site")
+    kind = "tested site" if not is_new else "site" if data.along else "new site"
+    sites = counted(table["site"].nunique(), kind)
+    if data.along:
+        sites += f" and {counted(table.iloc[:, -1].nunique(), 'value')} of {data.along.name}"
     print(f"{shown}\n\nThe limits hold {100 * arguments.level:g}% of the probability.")
     print(f"Predicted {columns} at {sites}. Written to {' and '.join(map(str, tables))}")

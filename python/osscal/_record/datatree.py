@@ -44,6 +44,8 @@ def to_datatree(calibration: Calibration) -> Any:
     }
     if data.along and tests.position is not None:
         constant[data.along.name] = for_users(tests.position, data.along)
+    if tests.curve is not None:
+        constant[_unused("curve", constant)] = tests.curve
     constant[_unused("site", constant)] = np.array(site_labels(data.sites.keys))[tests.site]
     for name, sd in zip(data.outputs, tests.noise_sd.T, strict=True):
         if np.isfinite(sd).any():

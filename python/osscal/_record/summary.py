@@ -16,7 +16,7 @@ from .._analysis.assessment.assessment import Assessment
 from .._analysis.assessment.sentences import WIDTH, bullets
 from .._analysis.rounds import rounds_frame
 from .._emulators.kinds import kind_of
-from .._study.data import ErrorTerm, StudyData, parameter_names
+from .._study.data import ErrorTerm, Group, StudyData, parameter_names
 from .._support import Notice, counted, listed
 from .._support.native import ISA
 from .._version import VERSION
@@ -57,11 +57,38 @@ def mean_and_sd(calibration: Calibration) -> "pd.Series[str]":
     return (cells["mean"] + " ± " + cells["sd"]).set_axis(parameter_names(calibration.data))
 
 
+def curve_counts(data: StudyData, groups: Iterable[Group]) -> tuple[int, int]:
+    """The measured curves and points of those that are modelled as curves. Outputs that are
+    measured together along a column share theirs."""
+    columns = [k for group in groups if group.is_curve for k in group.columns]
+    rows, curve = np.nonzero(np.isfinite(data.tests.y[:, columns]))[0], data.tests.curve
+    if curve is None:
+        return len(np.unique(rows)), len(rows)
+    return len(np.unique(curve[rows])), len(np.unique(rows))
+
+
+def _curves_size(data: StudyData, groups: Iterable[Group]) -> str:
+    curves, points = curve_counts(data, groups)
+    return f"{counted(points, 'point')} of {counted(curves, 'curve')}"
+
+
+def curves_text(data: StudyData) -> str:
+    """Empty if there are none."""
+    each = (f"{own.name} ({_curves_size(data, [own])})" for own in data.groups if own.is_curve)
+    return listed(each, 16) + (f", along {data.labelled(data.along.name)}" if data.along else "")
+
+
 def size_of(data: StudyData) -> str:
+    tests = counted(len(data.tests.row), "test")
+    if data.along:
+        tests = _curves_size(data, data.groups)
+        columns = [each.columns[0] for each in data.groups if not each.is_curve]
+        if others := int(np.isfinite(data.tests.y[:, columns]).sum()):
+            tests += f" and {counted(others, 'single value')}"
     return (
         f"{counted(len(data.parameters), 'parameter')} from "
         f"{counted(len(data.outputs), 'output')}, "
-        f"{counted(len(data.tests.row), 'test')} at {counted(len(data.sites.keys), 'site')} and "
+        f"{tests} at {counted(len(data.sites.keys), 'site')} and "
         f"{counted(len(data.sites.u), 'run')}"
     )
 
@@ -148,6 +175,7 @@ def summary_record(calibration: Calibration, assessment: Assessment) -> dict[str
             "tests": len(data.tests.row),
             "sites": len(data.sites.keys),
             "runs": len(data.sites.u),
+            **dict(zip(("curves", "points"), curve_counts(data, data.groups), strict=True)),
             "tests_by_group": {
                 basis.group.name: basis.complete(data.tests.y).sum()
                 for basis in calibration.fitted.bases

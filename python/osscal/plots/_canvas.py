@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
-from matplotlib import ticker
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -27,6 +27,8 @@ BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 PALETTE = (BLUE, ORANGE, GREEN, RED, "#cc79a7", "#56b4e9")
 GREY = "#999999"
 DOTS: dict[str, Any] = {"linestyle": "none", "marker": "o", "markeredgewidth": 0}
+LIMITS: dict[str, Any] = DOTS | {"color": "black", "ms": 4, "marker": "^", "mfc": "none"}
+LIMITS["markeredgewidth"] = 0.8
 ROW = 0.22  # inches for a labelled row
 _LEGEND_ROW = 0.22
 _STEPS = [1, 2, 2.5, 5, 10]
@@ -48,6 +50,17 @@ def png(figure: Figure, dpi: int = 120) -> bytes:
         buffer, format="png", dpi=dpi, bbox_inches=figure.bbox_inches, metadata={"Software": None}
     )
     return buffer.getvalue()
+
+
+def _styled(axes: Axes, *ticks: int) -> Axes:
+    axes.tick_params(labelsize=SIZE - 1, length=2.5, pad=2)
+    for axis, most in zip((axes.xaxis, axes.yaxis), ticks, strict=True):
+        axis.set_major_locator(ticker.MaxNLocator(most, steps=_STEPS))
+        axis.set_major_formatter(ShortTicks())
+        axis.get_offset_text().set_fontsize(SIZE - 2)
+    for spine in axes.spines.values():
+        spine.set(color=GREY, linewidth=0.6)
+    return axes
 
 
 class Sheet:
@@ -108,14 +121,13 @@ class Sheet:
         x = self._left + column * (across + self._gap[0])
         y = height - self._top - row * (down + self._gap[1]) - down
         axes = self.figure.add_axes((x / width, y / height, across / width, down / height))
-        axes.tick_params(labelsize=SIZE - 1, length=2.5, pad=2)
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(ticker.MaxNLocator(ticks, steps=_STEPS))
-            axis.set_major_formatter(ShortTicks())
-            axis.get_offset_text().set_fontsize(SIZE - 2)
-        for spine in axes.spines.values():
-            spine.set(color=GREY, linewidth=0.6)
-        return axes
+        return _styled(axes, ticks, ticks)
+
+    def strip(self, axes: Axes, inches: float) -> Axes:
+        """In the gap under a panel, whose x axis it takes over."""
+        share = inches / self._panel[1]
+        axes.xaxis.set_visible(False)
+        return _styled(axes.inset_axes((0, -share, 1, 0.9 * share), sharex=axes), 4, 3)
 
     def label(self, axes: Axes, *, x: str = "", y: str = "", title: str = "") -> None:
         across, down = self._panel[0] + self._gap[0] / 3, self._panel[1] + self._gap[1] / 3
@@ -138,6 +150,12 @@ def name_ticks(
 ) -> None:
     axis = axes.xaxis if which == "x" else axes.yaxis
     axis.set_ticks(list(at), labels, **(plain(*labels) | style))
+
+
+def name_dates(axes: Axes) -> None:
+    ticks = dates.AutoDateLocator("UTC", minticks=2, maxticks=6)  # type: ignore[no-untyped-call]
+    labels = dates.ConciseDateFormatter(ticks, "UTC")  # type: ignore[no-untyped-call]
+    axes.xaxis.set(major_locator=ticks, major_formatter=labels)
 
 
 def name_rows(axes: Axes, labels: Sequence[str], *, shown: bool = True) -> None:

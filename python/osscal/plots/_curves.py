@@ -1,43 +1,169 @@
-"""Groups of outputs that are the points of a curve."""
+"""Curves: an output that is measured along a column, or a group with an output for each point."""
 
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._record.views import ResultView
 from .._study import inputs_frame
 from .._study.data import StudyData, site_labels
+from .._study.positions import for_users
 from .._study.wide import FEWEST_POINTS, numbered
-from .._support import InputError, Ints
+from .._support import InputError, Ints, counted
 from .._support.arguments import chosen, is_list
-from ._canvas import BLUE, DOTS, ORANGE, Sheet, calibration_of, evenly, grid_shape
+from ._canvas import (
+    BLUE,
+    DOTS,
+    GREEN,
+    LIMITS,
+    ORANGE,
+    PALETTE,
+    RED,
+    Sheet,
+    calibration_of,
+    evenly,
+    grid_shape,
+    name_dates,
+    set_range,
+)
 from ._response import settings_text
 
 _MOST_UNNUMBERED = 32
-_MOST_PANELS, _MOST_GROUPS = 12, 6
+_MOST_PANELS, _MOST_GROUPS = 32, 12
 _ALONE: dict[str, Any] = {"color": ORANGE, "lw": 1.3, "linestyle": "--"}
-_TESTS: dict[str, Any] = DOTS | {"color": "black"}
+_COLOURS, _MARKERS = ("black", GREEN, RED, PALETTE[4]), "osDPX"
+_STYLES = len(_COLOURS) * len(_MARKERS)
+
+Panel = tuple[str, int, pd.DataFrame]  # a group, a site, and its measured points
+
+
+def _members(data: StudyData) -> dict[str, list[str]]:
+    return {each.name: [data.outputs[k] for k in each.columns] for each in data.groups}
 
 
 def curve_groups(data: StudyData) -> dict[str, list[str]]:
-    """The outputs of each group that is long and numbered, or very long."""
-    groups = {each.name: [data.outputs[k] for k in each.columns] for each in data.groups}
+    """The outputs of each group that is modelled as a curve, is long and numbered, or very long."""
     return {
         group: names
-        for group, names in groups.items()
-        if len(names) > _MOST_UNNUMBERED
+        for each, (group, names) in zip(data.groups, _members(data).items(), strict=True)
+        if each.is_curve
+        or len(names) > _MOST_UNNUMBERED
         or (len(names) >= FEWEST_POINTS and numbered(names) is not None)
     }
 
 
-def _spread_sites(data: StudyData, names: list[str], most: int) -> Ints:
-    """From the lowest curve to the highest."""
-    tests = pd.DataFrame(data.tests.y, columns=data.outputs)[names].mean(axis=1)
-    order = tests.groupby(data.tests.site).mean().dropna().sort_values(kind="stable").index
-    return order.to_numpy()[evenly(len(order), most)]
+def group_label(data: StudyData, group: str) -> str:
+    """With the unit that its outputs share."""
+    units = dict(data.units)
+    unit, *others = {units.get(name, "") for name in _members(data)[group]}
+    return group + f" ({unit})" * bool(unit and not others)
+
+
+def _places(names: list[str]) -> "pd.Series[float]":
+    numbers = numbered(names)
+    return pd.Series(np.arange(1.0, len(names) + 1) if numbers is None else numbers, names)
+
+
+def _measured(data: StudyData, names: list[str]) -> pd.DataFrame:
+    """Of one group. `side` is not 0 for a limit."""
+    tests, columns = data.tests, pd.Index(data.outputs).get_indexer(pd.Index(names))
+    test, point = np.nonzero(np.isfinite(tests.y[:, columns]))
+    points = {
+        "row": tests.row[test],
+        "output": np.array(names, dtype=object)[point],
+        "site": tests.site[test],
+        "curve": test if tests.curve is None else tests.curve[test],
+        "x": for_users(tests.position[test], data.along)
+        if data.along and tests.position is not None
+        else _places(names).to_numpy()[point],
+        "y": tests.y[test, columns[point]],
+        "side": 0 if tests.censored is None else tests.censored[test, columns[point]],
+    }
+    return pd.DataFrame(points)
+
+
+def _spread_sites(points: pd.DataFrame, most: int) -> Ints:
+    """All of them in their order, or else some from the lowest curve to the highest."""
+    levels = points.groupby("site")["y"].mean()
+    levels = levels.sort_values(kind="stable") if len(levels) > most else levels
+    return levels.index.to_numpy()[evenly(len(levels), most)]
+
+
+def _panels(
+    data: StudyData, groups: list[str] | None, sites: list[int] | None
+) -> tuple[list[Panel], int]:
+    """Those to draw, and how many there are to choose from."""
+    members = _members(data)
+    every = groups or list(curve_groups(data) or members)
+    points = {group: _measured(data, members[group]) for group in every}
+    counts = [own["site"].nunique() for own in points.values()]
+    drawn = groups or every[:_MOST_GROUPS]
+    sizes = np.minimum.outer(np.arange(1, _MOST_PANELS + 1), counts[: len(drawn)]).sum(axis=1)
+    most = max(int((sizes <= _MOST_PANELS).sum()), 1)
+    found = (
+        (group, site, points[group][points[group]["site"] == site])
+        for group in drawn
+        for site in sites or _spread_sites(points[group], most)
+    )
+    return [each for each in found if len(each[2]) or not data.along], sum(counts)
+
+
+def curves_shown(data: StudyData) -> str:
+    """A sentence on those that `curves` draws by default."""
+    panels, total = _panels(data, None, None)
+    count = pd.concat([points["curve"] for *_, points in panels]).unique().size
+    if len(panels) < total:
+        return (
+            f"Shown are {len(panels)} of {total:,} panels, with {counted(count, 'curve')}; "
+            "`osscal.plots.curves` draws any others."
+        )
+    return f"Shown are all {count:,} curves." if count > 1 else ""
+
+
+def _with_band(left_out: pd.DataFrame, logged: Iterable[str]) -> pd.DataFrame:
+    """Normal, or lognormal, with the prediction's mean and sd."""
+    mean, sd, is_log = left_out["mean"], left_out["sd"], left_out["output"].isin(list(logged))
+    spread = np.sqrt(np.log1p((sd / mean.where(is_log)) ** 2))
+    ends = {
+        name: (mean + z * sd).mask(is_log, mean * np.exp(z * spread - spread**2 / 2))
+        for name, z in (("lower", -1.96), ("upper", 1.96))
+    }
+    return left_out.assign(**ends)
+
+
+def _draw_tests(axes: Axes, points: pd.DataFrame, size: float) -> None:
+    kinds = pd.factorize(points["curve"])[0] % _STYLES
+    for i in np.unique(kinds):
+        own = points[kinds == i]
+        style: dict[str, Any] = {"color": _COLOURS[i % len(_COLOURS)], "ms": size}
+        style["marker"] = _MARKERS[i % len(_MARKERS)]
+        axes.plot(own["x"], own["y"].where(own["side"] == 0), **DOTS | style)
+        for side, limits in own[own["side"] != 0].groupby("side"):
+            style |= {"marker": "^" if side == 1 else "v", "ms": size + 1.5}
+            axes.plot(limits["x"], limits["y"], **LIMITS | style)
+
+
+def _draw(
+    axes: Axes, strip: Axes, points: pd.DataFrame, line: pd.DataFrame, *, is_log: bool
+) -> None:
+    """`points` have their own predicted `mean`, and `line` is indexed by the position."""
+    gap = (lambda a, b: np.log(a / b)) if is_log else np.subtract
+    inches = axes.get_window_extent().width / axes.figure.dpi
+    x, mean, size = line.index, line["mean"], np.clip(9 * inches / (len(points) + 1) ** 0.5, 1.2, 3)
+    band: dict[str, Any] = {"color": BLUE, "alpha": 0.2, "lw": 0}
+    axes.fill_between(x, line["lower"], line["upper"], **band)
+    axes.plot(x, mean, color=BLUE, lw=1.3, zorder=3)
+    if "alone" in line:
+        axes.plot(x, line["alone"], zorder=3, **_ALONE)
+    _draw_tests(axes, points, size)
+    set_range(axes, "y", np.append(line.to_numpy(), points["y"]), is_log)
+    strip.fill_between(x, gap(line["lower"], mean), gap(line["upper"], mean), **band)
+    strip.axhline(0, color=BLUE, lw=0.8, zorder=3)
+    _draw_tests(strip, points.assign(y=gap(points["y"], points["mean"])), size)
 
 
 def curves(
@@ -47,76 +173,85 @@ def curves(
     sites: Iterable[int | str] | None = None,
     loo: bool = False,
 ) -> Figure:
-    """A group's outputs as one curve a site: the prediction, the simulator alone, and the tests.
+    """Each site's curves: the prediction, the simulator alone and the tests, above the residuals.
 
-    The axis is the number in which the outputs' names differ, or else their order.
+    The axis is the study's `along`. For a group of outputs it is the number in which their names
+    differ, or else their order. A residual is test minus prediction; for one of `log_outputs`, the
+    logarithm of their ratio.
 
     Args:
         result: From `osscal.calibrate` or `osscal.load`.
-        groups: By default those of 9 or more numbered outputs, or else any; at most six.
-        sites: The keys of tested sites. By default up to six, from the lowest curve to the highest.
-        loo: Predict each site's tests from the other sites', not its true curve from all.
+        groups: Outputs that are curves, or groups. By default the curves and the groups of 9 or
+            more numbered outputs, or else any; at most 12.
+        sites: The keys of tested sites. By default all, or as many as make 32 panels, from the
+            lowest curve to the highest.
+        loo: Predict each test as `Result.loo` does, and not the true curve from all the tests.
 
     Returns:
-        A Matplotlib figure that pyplot does not hold. Its bands hold 95%.
+        A Matplotlib figure that pyplot does not hold. Its bands hold 95%. A panel's residuals are
+        its `child_axes[0]`.
 
     Raises:
-        InputError: A name is unknown, or the first argument is not a result.
+        InputError: A name is unknown or no curve's, or the first argument is not a result.
 
     Examples:
         >>> from osscal import plots
         >>> plots.curves(result, sites=[1, 6]).savefig("curves.png")
     """
     data = calibration_of(result).data
-    members = {each.name: [data.outputs[k] for k in each.columns] for each in data.groups}
-    default = list(curve_groups(data) or members)[:_MOST_GROUPS]
-    shown = default if groups is None else chosen("groups", groups, list(members))
-    keys, labels = list(data.sites.keys), site_labels(data.sites.keys)
+    members, keys, along = _members(data), list(data.sites.keys), data.along
+    shown = None if groups is None else chosen("groups", groups, list(members))
+    for group in (group for group in shown or () if along and group not in curve_groups(data)):
+        raise InputError(f"{group!r} has one value a site, and is no curve; see plots.predictions")
     if sites is not None and not is_list(sites):
         raise InputError(f"sites must be a list of keys, not {sites!r}")
     asked = None if sites is None else [*map(keys.index, chosen("sites", [*map(str, sites)], keys))]
-    most = min(_MOST_PANELS // len(shown), 6) or 1
-    panels = [(g, i) for g in shown for i in asked or _spread_sites(data, members[g], most)]
-    tables = [result.loo(bias=b) if loo else result.predict(bias=b) for b in (True, False)]
-    if loo:  # a logged output's band is only roughly symmetric
-        first = tables[0]
-        tables[0] = first.assign(
-            lower=first["mean"] - 1.96 * first["sd"], upper=first["mean"] + 1.96 * first["sd"]
-        )
-    has_bias, units = data.has_bias, dict(data.units)
+    panels, total = _panels(data, shown, asked)
+    if not panels:
+        raise InputError("no such curve was measured at these sites; name others")
+    predict = result.loo if loo else result.predict
+    table = predict(bias=True)
+    position = table.iloc[:, -1]
+    table = _with_band(table, data.log_outputs) if loo else table
+    columns = ["mean", "lower", "upper"] + ["alone"] * data.has_bias
+    table = table[["site", "output", *columns[:3], *["row"] * loo]].assign(x=position)
+    if data.has_bias:
+        table["alone"] = predict(bias=False)["mean"]
+
+    repeats = max(points["curve"].nunique() for *_, points in panels)
     legend: dict[str, dict[str, Any]] = {"prediction, with 95% band": {"color": BLUE, "lw": 1.5}}
-    legend |= ({"simulator alone": _ALONE} if has_bias else {}) | {"tests": _TESTS | {"ms": 3}}
-    rows, columns = grid_shape(len(panels), 3 if len(panels) != 4 else 2)
-    width = min(6.6 / columns, 5.6)
-    sheet = Sheet((rows, columns), (width, 0.7 * width), gap=(0.75, 0.95), top=0.5, legend=legend)
+    legend |= {"simulator alone": _ALONE} if data.has_bias else {}
+    legend["tests" + ", coloured by repeat" * (repeats > 1)] = DOTS | {"color": "black", "ms": 3}
+    legend |= {"limits": LIMITS} if any(points["side"].any() for *_, points in panels) else {}
+    shape = grid_shape(len(panels), 2 if len(panels) == 4 else 3 if len(panels) <= 12 else 4)
+    width = min(6.8 / shape[1], 5.6)
+    height, below = min(0.65 * width, 2.6), min(0.25 * width + 0.15, 1.0)
+    sheet = Sheet(
+        shape,
+        (width, height),
+        gap=(0.8, below + 0.95),
+        bottom=below + 0.7,
+        top=0.5,
+        legend=legend,
+        title=f"{len(panels)} of {total:,} panels" * (asked is None and len(panels) < total),
+    )
     inputs = inputs_frame(data, data.sites).loc[:, np.ptp(data.sites.inputs, axis=0) > 0]
-    for place, (group, site) in enumerate(panels):
-        axes, numbers = sheet.panel(*divmod(place, columns)), numbered(members[group])
-        x = np.arange(1.0, len(members[group]) + 1) if numbers is None else numbers
-        names, x = [members[group][i] for i in x.argsort()], np.sort(x)
-        own, alone = (
-            each[each["site"] == labels[site]]
-            .drop_duplicates("output")
-            .set_index("output")
-            .reindex(names)
-            for each in tables
-        )
-        axes.fill_between(x, own["lower"], own["upper"], color=BLUE, alpha=0.2, lw=0)
-        axes.plot(x, own["mean"], color=BLUE, lw=1.5, zorder=3)
-        if has_bias:
-            axes.plot(x, alone["mean"], zorder=3, **_ALONE)
-        tests = pd.DataFrame(data.tests.y[data.tests.site == site], columns=data.outputs)[names]
-        axes.plot(x, tests.to_numpy().T, ms=2.5 if len(x) < 150 else 1, **_TESTS)
-        (unit, *others) = {units.get(name, "") for name in names}
-        title = (
-            settings_text(data, dict(inputs.iloc[site].items()))
-            if 0 < len(inputs.columns) < 3
-            else f"site {keys[site]}"
-        )
-        sheet.label(
-            axes,
-            x="order of the outputs" if numbers is None else f"{names[0]} to {names[-1]}",
-            y=group + f" ({unit})" * bool(unit and not others),
-            title=title * (len(keys) > 1),
-        )
+    labels = site_labels(keys)
+    for place, (group, site, points) in enumerate(panels):
+        names, axes = members[group], sheet.panel(*divmod(place, shape[1]))
+        strip, places = sheet.strip(axes, below), _places(names).sort_values()
+        own = table[(table["site"] == labels[site]) & table["output"].isin(names)]
+        own = own if along else own.assign(x=own["output"].map(places))
+        is_log, by = set(names) <= set(data.log_outputs), ["row" if loo else "x", "output"]
+        points = points.merge(own[[*by, "mean"]], "left", by)
+        _draw(axes, strip, points, own.groupby("x")[columns].mean(), is_log=is_log)
+        if along and along.is_date:
+            name_dates(strip)
+        x = f"{places.index[0]} to {places.index[-1]}"
+        x = "order of the outputs" if numbered(names) is None else x
+        settings = settings_text(data, dict(inputs.iloc[site].items()))
+        title = f"site {keys[site]}" + f": {settings}" * (0 < len(inputs.columns) < 3)
+        sheet.label(axes, y=group_label(data, group), title=title * (len(keys) > 1))
+        x = data.labelled(along.name) if along else x
+        sheet.label(strip, x=x, y="log ratio" if is_log else "residual")
     return sheet.figure

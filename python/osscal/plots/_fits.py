@@ -50,13 +50,18 @@ def correlations(source: ResultView | SurrogatesView) -> Figure:
         A Matplotlib figure that pyplot does not hold.
 
     Raises:
-        InputError: `source` is neither.
+        InputError: `source` is neither, or its study has `along`.
 
     Examples:
         >>> from osscal import plots
         >>> plots.correlations(result).savefig("correlations.png")
     """
     data = _emulated_of(source).data
+    if data.along:
+        raise InputError(
+            f"outputs along {data.along.name!r} are modelled point by point, and form no groups "
+            "to correlate; see plots.curves"
+        )
     count = len(data.outputs)
     named = strided(count, 20)
     labels = [fitted(data.outputs[i], 1.6) for i in named]
@@ -93,14 +98,15 @@ def scree(source: ResultView | SurrogatesView) -> Figure:
         A Matplotlib figure that pyplot does not hold.
 
     Raises:
-        InputError: `source` is neither.
+        InputError: `source` is neither, or every group is a curve that is modelled point by point.
 
     Examples:
         >>> from osscal import plots
         >>> plots.scree(result).savefig("scree.png")
     """
-    bases = _emulated_of(source).bases
-    several = [basis for basis in bases if len(basis.shares) > 1] or list(bases)
+    if not (bases := [each for each in _emulated_of(source).bases if not each.group.is_curve]):
+        raise InputError("curves that are modelled point by point have no components to compare")
+    several = [basis for basis in bases if len(basis.shares) > 1] or bases
     shown = sorted(several, key=lambda each: each.shares[: each.calibrated].sum())[:_MOST_GROUPS]
     shown.sort(key=several.index)
     title = f"The {len(shown)} of {len(several)} groups with the least in calibrated components"

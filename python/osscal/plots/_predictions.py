@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from .._analysis.prediction.frames import column_names, measured
 from .._emulators.emulated import EmulatedStudy
 from .._record.views import ResultView
-from .._study.data import Input, site_labels
+from .._study.data import Input, StudyData
+from .._study.positions import for_users
 from .._support import Floats
 from .._support.arguments import chosen
 from ._canvas import (
@@ -24,6 +26,7 @@ from ._canvas import (
     calibration_of,
     evenly,
     grid_shape,
+    name_dates,
     name_ticks,
     padded,
     strided,
@@ -32,7 +35,7 @@ from ._text import SIZE, fitted
 
 _MOST_PANELS = 16
 _MOST_CATEGORIES = 8
-_FEW_POINTS = 60
+_FEW_POINTS, _MOST_POINTS = 60, 2000
 _ALONE: dict[str, Any] = {
     "color": ORANGE,
     "linestyle": "none",
@@ -40,6 +43,15 @@ _ALONE: dict[str, Any] = {
     "markeredgewidth": 0.8,
 }
 _CORRECTED: dict[str, Any] = DOTS | {"color": BLUE}
+
+
+def outputs_along(data: StudyData) -> list[str]:
+    return [data.outputs[each.columns[0]] for each in data.groups if each.is_curve and data.along]
+
+
+def _rows_of(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    own = table[table["output"] == name]
+    return own.iloc[evenly(len(own), _MOST_POINTS)]
 
 
 def _left_out(result: ResultView, basis: bool) -> pd.DataFrame:
@@ -55,7 +67,9 @@ def _marker_size(points: int) -> float:
 def predictions(
     result: ResultView, *, outputs: Iterable[str] | None = None, basis: bool = False
 ) -> Figure:
-    """Predicted against observed, with and without bias correction, each site left out in turn.
+    """Predicted against observed, with and without bias correction, as `Result.loo` has it.
+
+    Of an output's measurements, at most 2,000 are drawn.
 
     Args:
         result: From `osscal.calibrate` or `osscal.load`.
@@ -89,7 +103,7 @@ def predictions(
     table = _left_out(result, basis)
     for place, name in enumerate(names):
         row, column = divmod(place, columns)
-        axes, own = sheet.panel(row, column), table[table["output"] == name]
+        axes, own = sheet.panel(row, column), _rows_of(table, name)
         observed, mean, alone, sd = own[["observed", "mean", "alone", "sd"]].to_numpy().T
         few, size = len(own) < _FEW_POINTS, _marker_size(len(own))
         bars = mean - 1.96 * sd, mean + 1.96 * sd
@@ -142,7 +156,8 @@ def discrepancy(
 ) -> Figure:
     """Test minus calibrated simulator against each input, with the bias that other sites predict.
 
-    Where no input varies, it is drawn against the site.
+    A curve is also drawn against its `along`. Where nothing else varies, the axis is the site. Of
+    an output's measurements, at most 2,000 are drawn.
 
     Args:
         result: From `osscal.calibrate` or `osscal.load`.
@@ -164,32 +179,40 @@ def discrepancy(
     inputs = [(each, values) for each, values in columns if np.ptp(values) > 0]
     keys = data.sites.keys
     inputs = inputs or [(Input("site", categories=keys), np.arange(len(keys), dtype=float))]
+    inputs = on_curves = [(each, values[data.tests.site]) for each, values in inputs]
+    is_dated = bool(data.along and data.along.is_date)
+    if data.along and (at := data.tests.position) is not None:
+        at = date2num(for_users(at, data.along)) if is_dated else at  # type: ignore[no-untyped-call]
+        on_curves = [(Input(data.along.name), at), *inputs * (len(keys) > 1)]
     names = chosen("outputs", outputs, column_names(result._sampled.fitted, basis))
     table = _left_out(result, basis)
-    rows, across = grid_shape(len(inputs), 5)
+    rows, across = grid_shape(len(on_curves), 5)
     if outputs is None:
         names = _most_biased(result._sampled.fitted, table, basis, max(4 // rows, 1))
     legend = {"test − simulator": _ALONE}
     if data.has_bias:
-        legend[f"bias{' and errors' * data.shares_errors} predicted from the other sites"] = (
-            _CORRECTED
-        )
+        others = "tests" if any(each.is_curve for each in data.groups) else "sites"
+        what = "bias" + " and errors" * data.shares_errors
+        legend[f"{what} predicted from the other {others}"] = _CORRECTED
     width = min(7.6 / across, 4.5)
     below = 0.95 if any(len(each.categories) > 3 for each, _ in inputs) else 0.65
     shape = (rows * len(names), across)
     sheet = Sheet(shape, (width, 1.4), gap=(0.25, below), left=1.05, bottom=below, legend=legend)
-    sites = pd.Index(site_labels(keys))
+    every = column_names(result._sampled.fitted, basis)  # with `along`, one for each group
     for block, name in enumerate(names):
-        own = table[table["output"] == name]
-        site, size = sites.get_indexer(pd.Index(own["site"])), _marker_size(len(own))
+        own = _rows_of(table, name)
+        test, size = np.searchsorted(data.tests.row, own["row"]), _marker_size(len(own))
         gap, bias = ((own[key] - own["alone"]).to_numpy() for key in ("observed", "mean"))
-        for place, (each, values) in enumerate(inputs):
+        is_curve = bool(data.along) and data.groups[every.index(name)].is_curve
+        for place, (each, values) in enumerate(on_curves if is_curve else inputs):
             row, column = divmod(place, across)
             axes = sheet.panel(block * rows + row, column, ticks=3 if across > 3 else 4)
             axes.axhline(0, color=GREY, lw=0.8)
-            axes.plot(values[site], gap, ms=1.3 * size, **_ALONE)
+            if is_dated and is_curve and not place:
+                name_dates(axes)
+            axes.plot(values[test], gap, ms=1.3 * size, **_ALONE)
             if data.has_bias:
-                axes.plot(values[site], bias, ms=0.85 * size, alpha=0.7, **_CORRECTED)
+                axes.plot(values[test], bias, ms=0.85 * size, alpha=0.7, **_CORRECTED)
             axes.set_ylim(padded(np.concatenate([gap, bias, [0.0]])))
             spread_along(axes, each, values, 0.1)
             if each.categories:

@@ -11,21 +11,17 @@ from matplotlib.figure import Figure
 from .._record.views import ResultView
 from .._study import inputs_frame, read_site_inputs
 from .._study.data import Input, StudyData
+from .._study.positions import for_users
 from .._support import InputError, listed
 from .._support.arguments import chosen, one_of, refuse_unknown
 from .._support.errors import CalibrationWarning
-from ._canvas import BLUE, DOTS, ORANGE, Sheet, calibration_of, evenly, grid_shape
-from ._predictions import name_categories, spread_along
+from ._canvas import BLUE, DOTS, LIMITS, ORANGE, Sheet, calibration_of, evenly, grid_shape
+from ._predictions import name_categories, outputs_along, spread_along
 from ._text import fitted
 
 _POINTS, _MOST_PANELS = 41, 16
 _ALONE: dict[str, Any] = {"color": ORANGE, "lw": 1.4, "linestyle": "--"}
 _TESTS: dict[str, Any] = DOTS | {"color": "black", "ms": 4}
-_LIMITS: dict[str, Any] = _TESTS | {
-    "marker": "^",
-    "markerfacecolor": "none",
-    "markeredgewidth": 0.8,
-}
 _ELSEWHERE: dict[str, Any] = DOTS | {"color": "#bbbbbb", "ms": 3.5}
 
 
@@ -56,7 +52,7 @@ def response(
     Args:
         result: From `osscal.calibrate` or `osscal.load`.
         input: The one that varies, over its tested range. By default the first that does.
-        outputs: By default all, or 16 evenly spaced ones if there are more.
+        outputs: By default all but curves, or 16 evenly spaced ones if there are more.
         at: Values of the other inputs. By default those of the most central test.
         level: The probability within the band, which is that of the true value.
 
@@ -64,7 +60,8 @@ def response(
         A Matplotlib figure that pyplot does not hold. Tests at other settings are grey.
 
     Raises:
-        InputError: A name is unknown, no input varies, or the first argument is not a result.
+        InputError: A name is unknown or a curve's, no input varies, or the first argument is not
+            a result.
 
     Examples:
         >>> from osscal import plots
@@ -77,6 +74,10 @@ def response(
         raise InputError("no input varies between the tests, so there is none to plot against")
     column = varying[next(iter(varying)) if input is None else one_of("input", input, [*varying])]
     along, names = data.inputs[column], chosen("outputs", outputs, data.outputs)
+    curved = [name for name in names if name in outputs_along(data)]
+    if curved and (outputs is not None or curved == names):
+        raise InputError(f"{curved[0]!r} is a curve, with no one value a site; see plots.curves")
+    names = [name for name in names if name not in curved]
     names = [names[i] for i in evenly(len(names), _MOST_PANELS)] if outputs is None else names
     held = _central(data, along)
     refuse_unknown(at or {}, held, "other input under at")
@@ -90,6 +91,8 @@ def response(
     if along.categories:
         x = np.arange(len(along.categories), dtype=float)
     grid = pd.DataFrame({along.name: along.categories or x, **held})
+    if data.along and data.tests.position is not None:  # whole curves would only take time
+        grid[data.along.name] = for_users(np.sort(data.tests.position), data.along)[0]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CalibrationWarning)  # the band shows what they would say
         tables = [result.predict(sites=grid, level=level, bias=bias) for bias in (True, False)]
@@ -101,7 +104,7 @@ def response(
     legend |= {"simulator alone": _ALONE} if has_bias else {}
     legend |= {"tests": _TESTS} if is_here.any() else {}
     legend |= {"tests at other settings": _ELSEWHERE} if not is_here.all() else {}
-    legend |= {} if data.tests.censored is None else {"limits": _LIMITS}
+    legend |= {} if data.tests.censored is None else {"limits": LIMITS}
     shown = {name: value for name, value in held.items() if name in varying or name in (at or {})}
     title = settings_text(data, shown)
     rows, columns = grid_shape(len(names), 4)
@@ -112,7 +115,7 @@ def response(
         if data.tests.censored is not None:
             side = data.tests.censored[:, data.outputs.index(name)]
             for sign, marker in ((1, "^"), (-1, "v")):
-                pointing: dict[str, Any] = _LIMITS | {"marker": marker}
+                pointing: dict[str, Any] = LIMITS | {"marker": marker}
                 axes.plot(settings[side == sign, column], y[side == sign], **pointing)
             y = np.where(side == 0, y, np.nan)
         own, alone = (table[table["output"] == name] for table in tables)

@@ -18,6 +18,7 @@ def _page(result: ResultView, loo: bool, progress: bool | None) -> str:
     result.surrogates.check(threads=result._threads, progress=progress)
     if loo:
         result.loo(bias=False, progress=progress)
+    data = whole.data
     warnings = [notice for notice in assessment.warnings if notice.code != "synthetic_tests"]
     opened: dict[str, Iterable[str] | Literal[False]] = {
         "The fit": loo and evidence.fit(result),
@@ -27,10 +28,10 @@ def _page(result: ResultView, loo: bool, progress: bool | None) -> str:
     }
     folded: dict[str, Iterable[str] | Literal[False]] = {
         "Where the simulator is off": loo
-        and len(whole.data.sites.keys) > 1
+        and (len(data.sites.keys) > 1 or bool(data.along and data.has_bias))
         and details.bias(result),
         "How far to trust it": details.trust(assessment),
-        "The outputs": len(whole.data.outputs) > 1 and details.outputs(result),
+        "The outputs": len(data.outputs) > 1 and not data.along and details.outputs(result),
         "Checks of the computation": details.computation(result),
         "The study and its files": details.settings(result),
     }

@@ -60,8 +60,9 @@ def _picture(parameter: Parameter, u: Floats, prior: Floats | None) -> markup.Ht
 def first_screen(whole: Calibration, assessment: Assessment) -> Iterator[str]:
     data, cells, verdict = whole.data, formatted_summary(whole), judged(assessment.warnings)
     made = f"Calibrated on {whole.date}: " if whole.date else ""
-    synthetic = [each.message for each in assessment.warnings if each.code == "synthetic_tests"]
-    said = [f"{made}{size_of(data)} of the simulator. {SITE}", *synthetic]
+    codes = "synthetic_tests", "rows_excluded"
+    about_tests = [each.message for each in assessment.warnings if each.code in codes]
+    said = [f"{made}{size_of(data)} of the simulator. {SITE}", *about_tests]
     yield markup.paragraph(" ".join(said), "aside")
     yield markup.paragraph(verdict.sentence, f"verdict {verdict.level}")
     priors = list(data.prior.typical().T) if data.constraints else [None] * len(cells)

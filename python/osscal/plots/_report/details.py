@@ -10,7 +10,7 @@ from ... import plots
 from ..._analysis.assessment.assessment import Assessment
 from ..._analysis.checks import check_summary
 from ..._emulators.kinds import kind_of
-from ..._record.summary import formatted_summary, integration_sentence, term_text
+from ..._record.summary import curves_text, formatted_summary, integration_sentence, term_text
 from ..._record.views import ResultView
 from ..._study.data import StudyData
 from ..._study.priors import Parameter
@@ -29,19 +29,20 @@ def trust(assessment: Assessment) -> Iterator[str]:
 
 
 def bias(result: ResultView) -> Iterator[str]:
+    data = result._sampled.data
+    others = "tests" if any(each.is_curve for each in data.groups) else "sites"
     meaning = (
-        "Blue dots are the bias that the other sites predict there; where they follow the "
+        f"Blue dots are the bias that the other {others} predict there; where they follow the "
         "crosses, the correction works."
-        if result._sampled.data.has_bias
+        if data.has_bias
         else "This study assumes no bias, so a trend speaks against it."
     )
-    meaning += (
-        " The crosses hold the tests' shared errors too." * result._sampled.data.shares_errors
-    )
+    meaning += " The crosses hold the tests' shared errors too." * data.shares_errors
+    cross, axis = ("a measurement", "a curve or an input") if data.along else ("a test", "an input")
     yield markup.figure(
         plots.discrepancy(result),
         "Test minus simulator",
-        "Each cross is a test minus the calibrated simulator. A trend along an input points to "
+        f"Each cross is {cross} minus the calibrated simulator. A trend along {axis} points to "
         f"something that the simulator lacks. {meaning}"
         + " Only the most biased outputs are shown, at most one of a group."
         * (len(result.study.outputs) > 1),
@@ -58,7 +59,7 @@ def outputs(result: ResultView) -> Iterator[str]:
         'with `components = "auto"`, so that their differences count too. Black lines part the '
         "groups.",
     )
-    if any(len(group.columns) > 1 for group in result._sampled.data.groups):
+    if any(len(each.columns) > 1 and not each.is_curve for each in result._sampled.data.groups):
         yield markup.figure(
             plots.scree(result),
             "Components",
@@ -126,7 +127,9 @@ def _tails_text(data: StudyData) -> str:
 
 def settings(result: ResultView) -> Iterator[str]:
     data, plan = result._sampled.data, result._sampled.inference.plan
-    bias = "a smooth bias that depends on the inputs, " * (data.has_bias)
+    curves = curves_text(data)
+    bias = f"a smooth bias that depends on the inputs{' and varies along a curve' * bool(curves)}, "
+    bias *= data.has_bias
     method = kind_of(data.sites).method
     yield markup.paragraph(
         f"Each test is modelled as the sum of the simulator's output at the unknown parameters, "
@@ -138,7 +141,9 @@ def settings(result: ResultView) -> Iterator[str]:
     limits = data.tests.censored
     facts = {
         "Inputs": listed(map(data.labelled, result.study.inputs), 30) or "none",
-        "Groups of outputs": listed(groups, 30),
+        "Outputs": listed(map(data.labelled, data.outputs), 30) * bool(data.along),
+        "Groups of outputs": listed(groups, 30) * (not data.along),
+        "Curves, modelled point by point": curves,
         "Priors, each on its allowed range": "; ".join(priors),
         "Fixed": listed((f"{each.name} = {each.value:.10g}" for each in data.fixed), 30),
         "Constraints": "; ".join(data.constraints),

@@ -7,14 +7,16 @@ import pandas as pd
 
 from ... import plots
 from ..._analysis.prediction.frames import loo_scores
+from ..._record.summary import curve_counts
 from ..._record.views import ResultView
 from ..._study.data import StudyData
-from ..._support import InputError
+from ..._support import InputError, listed
 from .._canvas import evenly
-from .._curves import curve_groups
+from .._curves import curve_groups, curves_shown, group_label
 from . import markup
 
 _MOST_PAIRED, _MOST_PANELS, _MOST_RESPONSES = 6, 16, 4
+_FEWEST_TO_HIDE = 3  # sites, or else curves
 _MOST_SITES_TO_SWEEP = 1000  # interpolating between more would take longer than the calibration
 
 
@@ -30,11 +32,10 @@ def _shown(count: int, total: int) -> str:
 
 def _errors(result: ResultView) -> pd.DataFrame:
     """A row for each output, or for a whole curve."""
-    data, units = result._sampled.data, dict(result._sampled.data.units)
+    data = result._sampled.data
     rows = {name: data.labelled(name) for name in data.outputs}
     for group, names in curve_groups(data).items():
-        unit, *others = {units.get(name, "") for name in names}
-        label = f"{group}{f' ({unit})' * bool(unit and not others)}, {len(names)} points"
+        label = group_label(data, group) + f", {len(names)} points" * (not data.along)
         rows |= dict.fromkeys(names, label)
     own, alone = (
         loo_scores((table := result.loo(bias=bias)).assign(output=table["output"].map(rows)))
@@ -48,18 +49,37 @@ def _errors(result: ResultView) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def _hidden(data: StudyData) -> Iterator[str]:
+    """What leave-one-out hides at a time, as `CurveConditioner` chooses it."""
+    ways: dict[str, list[str]] = {}
+    for group in data.groups:
+        sites = np.unique(data.tests.site[np.isfinite(data.tests.y[:, group.columns]).any(axis=1)])
+        way = "each site's tests are"
+        if group.is_curve and len(sites) < _FEWEST_TO_HIDE:
+            is_few = curve_counts(data, [group])[0] < _FEWEST_TO_HIDE
+            way = "five stretches of each curve are" if is_few else "each curve is"
+        ways.setdefault(way, []).append(group.name)
+    for way, names in ways.items():
+        start = f"For {listed(names)}, {way}" if len(ways) > 1 else way.capitalize()
+        yield f"{start} hidden in turn."
+
+
 def fit(result: ResultView) -> Iterator[str]:
     data = result._sampled.data
     has_bias, names = data.has_bias, _scalars(data)
     yield markup.paragraph(
-        "Each site's tests are hidden in turn, and predicted by the calibrated simulator"
-        + " plus its bias, which is how far the other sites show it to be off" * has_bias
-        + ", and with the offsets and drift that they reveal" * data.shares_errors
+        " ".join(_hidden(data))
+        + " What is hidden is predicted by the calibrated simulator"
+        + " plus its bias, which is how far the other tests show it to be off" * has_bias
+        + ", and with the offsets and drift that the rest reveal" * data.shares_errors
         + ". The parameters are those from all the tests."
-        + " Limits are left out." * (data.tests.censored is not None)
+        + " Limits do not count in the errors below." * (data.tests.censored is not None)
     )
     if curve_groups(data):
-        caption = "About 95% of the tests should lie in the band."
+        caption = (
+            "About 95% of the points should lie in the band, though those of one curve tend to "
+            f"miss it together. Under each curve are its residuals. {curves_shown(data)}"
+        )
         yield markup.figure(plots.curves(result, loo=True), "Predicted and tested curves", caption)
     if shown := [names[i] for i in evenly(len(names), _MOST_PANELS)]:
         yield markup.figure(
@@ -90,7 +110,11 @@ def predictions(result: ResultView) -> Iterator[str]:
         "The band holds the true value with a probability of 95%, and leaves out the tests' noise."
     )
     if curve_groups(data):
-        yield markup.figure(plots.curves(result), "Curves at tested sites", band)
+        caption = (
+            f"{band} Under each curve are its residuals. Long stretches on one side of zero point "
+            f"to a drift, or to something that the simulator lacks. {curves_shown(data)}"
+        )
+        yield markup.figure(plots.curves(result), "Curves at tested sites", caption)
     shown = names
     if len(names) > _MOST_RESPONSES:
         firsts = [data.outputs[group.columns[0]] for group in data.groups]
@@ -106,10 +130,12 @@ def predictions(result: ResultView) -> Iterator[str]:
             yield markup.figure(
                 drawn, f"Against {name}", band + held + _shown(len(shown), len(names))
             )
+    places = ["setting of the inputs"] * bool(inputs) + ([data.along.name] if data.along else [])
     yield markup.paragraph(
-        "For the numbers at any setting of the inputs, use `osscal predict`. For other inputs and "
-        "outputs, `osscal.plots.response` draws the prediction."
-        if inputs
+        f"For the numbers at any {' and any '.join(places)}, use `osscal predict`."
+        + " For other inputs and outputs, `osscal.plots.response` draws the prediction."
+        * bool(inputs and (names or not data.along))
+        if places
         else "No input varies between the tests. For the numbers, use `osscal predict`."
     )
 
