@@ -1,6 +1,8 @@
 """What a run of curves is asked for: its site's positions, and the outputs that it must give."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -27,13 +29,21 @@ class Asked:
     needed: frozenset[str]
     lone: dict[str, float]  # the curves that were measured at one position only, and where
 
+    @cached_property
+    def digest(self) -> str:
+        return digest_of(self.positions)
+
+
+def digest_of(positions: Floats) -> str:
+    return blake2b(positions.tobytes(), digest_size=8).hexdigest()
+
 
 def asked_of(data: StudyData, design: pd.DataFrame) -> NDArray[Any]:
     """For each run. A site that is new must give every output, and with no positions in the
     design it takes those of the nearest tested one."""
     columns, needed = Columns.of(data), needed_groups(data)
     assert data.along and needed is not None
-    cells = design[data.along.name].tolist() if data.along.name in design else [0] * len(design)
+    cells: list[Any] = list(design.get(data.along.name, [None] * len(design)))
     grids = np.array([hash(cell.tobytes()) if is_packed(cell) else 0 for cell in cells])
     place = columns.site + columns.inputs
     of_run = combinations(grids, *(design[name].to_numpy() for name in place))

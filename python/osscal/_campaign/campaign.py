@@ -20,7 +20,7 @@ from .._support.progress import progress_bars
 from .asked import asked_of
 from .children.processes import STARTING
 from .columns import Columns, StudySource, planned_study, read_design, respelled
-from .log.resume import refuse_changes, stopped_survivors
+from .log.resume import changed_positions, refuse_changes, stopped_survivors
 from .log.runs_file import opened
 from .outcomes import Batch, Outcome
 from .review import review_campaign
@@ -55,10 +55,12 @@ def simulate(
             outputs, by name or in order. Or its name, as "module:function" or "file.py:function".
             Or a command, as a list of arguments with `{name}` for each value, that prints the
             outputs on its last line. By default, the study's `simulator`, all of which this
-            replaces.
+            replaces. For curves, an argument named as `along` gets the site's positions, and each
+            output has a value at each of those, or else at a grid returned under that name.
         out: A CSV file that gets each run as it finishes. Runs already there are not made again,
             and are returned with the new ones.
-        vectorized: The function takes and returns arrays, with an entry for each run.
+        vectorized: The function takes and returns arrays, with an entry for each run. For curves,
+            a call serves one site: inputs are scalars, and parameters have the shape (runs, 1).
         batch: Runs in one job: by default 1, or 1,000 if vectorized.
         timeout: Seconds after which a call is stopped, with all that it started. By default,
             that of the study's simulator, or no limit.
@@ -69,10 +71,12 @@ def simulate(
             a function is called in that many worker processes.
 
     Returns:
-        The design's columns, the outputs and `failure`: the `runs` of a `Study`.
+        The design's columns, the outputs and `failure`: the `runs` of a `Study`. For curves it
+        has a row for each point, and the `along` column.
 
     Raises:
-        InputError: The design, the simulator or `out` cannot be used.
+        InputError: The design, the simulator or `out` cannot be used, or a curve has the wrong
+            length.
         OsscalError: The first runs all failed, so none was kept; the simulator stopped working; a
             disk is full; or the executor broke.
 
@@ -161,7 +165,7 @@ class Campaign:
         for notice in runs_outside_ranges(parameters, u):
             self._warn(notice)
         if along := self.columns.along:
-            planned[along.name] = asked_of(self._data, planned)
+            planned = self._asked(planned)
         for notice in runner.simulator.reviewed(_arrays(planned), parameters):
             self._warn(notice)
         pending, control = planned, None
@@ -186,6 +190,19 @@ class Campaign:
             self._is_sorted = self._is_sorted or self.file.sort(self.runs)
             self.file.drop_plan()
         return len(pending)
+
+    def _asked(self, design: pd.DataFrame) -> pd.DataFrame:
+        design = design.assign(**{self.columns.positions[0]: asked_of(self._data, design)})
+        earlier = design[:0] if self.runs is None else self.runs
+        self.notices += (
+            changed_positions(self.file, earlier, design, self.columns) if self.file else ()
+        )
+        return design
+
+    def review_positions(self) -> None:
+        """Of the runs so far, against those of the tests."""
+        if self.columns.along and self.runs is not None:
+            self._asked(self.runs[self.columns.design])
 
     def retry_failed(self) -> int:
         """Returns how many now succeed. If it is cut short, the rest stay on record as failed."""

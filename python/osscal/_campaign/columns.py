@@ -15,18 +15,16 @@ from _osscal_worker.text import Cell
 from .._study import Study, inputs_frame
 from .._study.data import Along, Form, Sites, StudyData, Written, site_labels
 from .._study.inputs import complete_input_values
-from .._study.packed import point_by_point, unpacked
-from .._study.positions import as_positions, for_users, positions_in
+from .._study.packed import point_by_point
 from .._study.priors import Fixed, Parameter
-from .._study.repeats import combinations
 from .._study.runs import parameter_values, refuse_other_values
 from .._study.sites import keys_of_rows
 from .._study.tables import Request, Source, Table, read_table, site_key
-from .._study.tables.cells import is_packed
 from .._study.written import forms_of, key_spellings
 from .._support import Floats, InputError, Ints
 from .._support.arguments import instance_of
 from .._support.wording import loose
+from .curve_rows import first_rows, lists_in, planned_positions, run_of_rows
 
 StudySource = Study | str | os.PathLike[str]
 
@@ -196,53 +194,13 @@ def read_design(data: StudyData, source: Source, sites: Sites) -> tuple[Table, p
     )
     is_made = bool(outputs.candidates(table.header))  # so its positions are results
     if not data.along or data.along.name not in table.labels:
-        table = _first_rows(table, _run_of_rows(table, "")) if data.long and is_made else table
+        table = first_rows(table, run_of_rows(table)) if data.long and is_made else table
         return table, _design_frame(data, table, sites)
-    first = _first_rows(table, run := _run_of_rows(table, data.along.name))
+    first = first_rows(table, run := run_of_rows(table, data.along.name))
     design = _design_frame(data, first, sites)
     if not is_made:
-        design[data.along.name] = _planned_positions(table, data.along, run)
+        design[data.along.name] = planned_positions(table, data.along, run)
     return first, design
-
-
-def _run_of_rows(table: Table, along: str) -> Ints:
-    """The rows of a run agree in all but their positions, unless each has a list of those."""
-    labels = (each.codes for name, each in table.labels.items() if name != along)
-    return combinations(*table.numbers.values(), *labels, (table.rows + 1) * table.is_unread(along))
-
-
-def _first_rows(table: Table, run: Ints) -> Table:
-    return table.select(np.diff(np.maximum.accumulate(run), prepend=-1) > 0)
-
-
-def _planned_positions(table: Table, along: Along, run: Ints) -> NDArray[Any]:
-    """An array for each run, or NaN if it leaves them to its site."""
-    found = np.full(run.max() + 1, np.nan, dtype=object)
-    single = pd.Series(positions_in(table, along.name, along.is_date)).dropna()
-    for i, own in single.groupby(run[single.index]):
-        found[i] = for_users(own.to_numpy(), along)
-    for row, cell in enumerate(_lists(table, along.name)):
-        if is_packed(cell):
-            try:
-                if not len(cell) or not np.isfinite(as_positions(cell, along)).all():
-                    raise InputError("a position is missing or infinite; fill it in or remove it")
-            except InputError as error:
-                raise table.error(row, along.name, str(error)) from None
-            found[run[row]] = cell
-    return found
-
-
-def _lists(table: Table, name: str) -> NDArray[Any]:
-    """Each row's array, or NaN. Equal texts share one."""
-    found, known = np.full(len(table), np.nan, dtype=object), dict[str, NDArray[Any]]()
-    for row in np.flatnonzero(table.is_unread(name)):
-        try:
-            if not is_packed(cell := table.unread[name][row]):
-                raise InputError(f"{cell[:40]!r} is no list in brackets; correct it")
-            found[row] = unpacked(cell, known)
-        except InputError as error:
-            raise table.error(row, name, str(error)) from None
-    return found
 
 
 def read_runs(data: StudyData, source: Source) -> pd.DataFrame:
@@ -258,7 +216,7 @@ def read_runs(data: StudyData, source: Source) -> pd.DataFrame:
     for name in lists:
         problem = "a curve is a list in brackets, such as [0 0.5 1]; correct it or delete the line"
         table.refuse(~np.isnan(results[name]), name, problem)
-        results[name] = _lists(table, name)
+        results[name] = lists_in(table, name)
     results[columns.failure] = [reasons.texts[code] for code in reasons.codes]
     # With the keys as the file has them, so that its lines stay as they are.
     design = _design_frame(replace(data, written=()), table, data.sites)

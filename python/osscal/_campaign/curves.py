@@ -92,16 +92,14 @@ class _Call:
         ):
             pairs = list(named.items())
         else:
-            pairs = list(zip(map(self.columns.header, outputs), self._in_order(value), strict=True))
+            pairs = list(zip(outputs, self._in_order(value), strict=True))
         for holder in (value, *(part for _, part in pairs)):
             is_indexed = isinstance(holder, pd.DataFrame | pd.Series) and holder.index.name
             if is_indexed and holder.index.name not in dict(pairs):
                 pairs.append((holder.index.name, holder.index))
         names = [str(name) for name, _ in pairs]
         found = curve_request(self.columns).candidates(names)
-        found |= {
-            n: [names.index(n)] for n in self.columns.results if n in names and n not in found
-        }
+        found |= {name: [names.index(name)] for name in self.columns.results if name in names}
         for name in (name for name in self.columns.results if len(found.get(name, ())) > 1):
             raise RunFailure(f"gave {listed(repr(names[i]) for i in found[name])} for {name!r}")
         parts = {name: pairs[found[name][0]][1] for name in self.columns.results if name in found}
@@ -150,10 +148,8 @@ class _Call:
         if not self.vectorized:
             values = values.squeeze()
         is_number = values.shape in ((), (1,), (1, 1), (self.size,), (self.size, 1))
-        if name in self.columns.curves and name in self.asked.needed:
-            is_number &= name in self.asked.lone and count != 1
-        elif name in self.columns.curves:
-            is_number &= values.ndim == 0 or values.shape[-1] != count
+        if name in self.columns.curves:
+            is_number &= count != 1 and (name in self.asked.lone or name not in self.asked.needed)
         if is_number:
             return np.broadcast_to(values.ravel(), self.size)
         if values.shape == (self.size,) and count == 1:

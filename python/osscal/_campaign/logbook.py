@@ -85,6 +85,7 @@ class Logbook:
             campaign.file.drop_plan()  # that of the rounds takes its place
         if campaign.runs is not None:
             self._take(tell=False)
+            campaign.review_positions()
         for notice in set(self.data.notices) - set(study.notices):
             if notice.code == "inputs_disagree":
                 cause = notice.message.removesuffix(" The runs were matched by key.")

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from .._campaign.columns import Columns, planned_study
 from .._campaign.designs.design import RUNS_A_PARAMETER, design
 from .._support import counted
 from . import options, saved
@@ -33,8 +34,11 @@ def run(arguments: argparse.Namespace) -> None:
     refuse_other_formats(out, "a design")
     check_writable(out)
     with saved.printed_warnings():
-        given = options.given(arguments, "study runs seed sites extend scattered")
-        table = design(**given, shared=not arguments.no_shared)
-    refuse_other_table(out, "a design of this study", lambda found: found == list(table.columns))
+        study = planned_study(arguments.study)
+        given = options.given(arguments, "runs seed sites extend scattered")
+        table = design(study, **given, shared=not arguments.no_shared)
+    columns = Columns.of(study._data)
+    forms = [list(map(columns.header, names)) for names in (columns.design, columns.offered)]
+    refuse_other_table(out, "a design of this study", lambda found: found in forms)
     write_tables({out: table})
     print(f"Written to {out}: {counted(len(table), 'run')}")

@@ -11,7 +11,7 @@ from .._support import InputError
 from .._support.arguments import finite_number, is_list, mapping_of, positive_number, refuse_unknown
 
 _FOLDER_KEYS = ("templates", "files", "read", "stdin")
-_COMMAND_KEYS = ("command", *_FOLDER_KEYS, "patterns", "success", "failure")
+_COMMAND_KEYS = ("command", *_FOLDER_KEYS, "table", "patterns", "success", "failure")
 _FUNCTION_KEYS = ("function", "vectorized")
 SIMULATOR_KEYS = (*_COMMAND_KEYS, *_FUNCTION_KEYS, "timeout")
 
@@ -33,6 +33,7 @@ class SimulatorTable:
     stdin: str | None = None  # a name in the run's folder
     success: str | None = None  # regular expressions
     failure: str | None = None
+    is_table: bool = False  # what is read has a row for each point of the curves
 
 
 def study_simulator(value: object, outputs: Collection[str]) -> SimulatorTable | None:
@@ -42,8 +43,11 @@ def study_simulator(value: object, outputs: Collection[str]) -> SimulatorTable |
     table = value if isinstance(value, SimulatorTable) else parse_simulator(value, os.getcwd())
     patterns = dict(table.patterns)
     refuse_unknown(patterns, outputs, "output under simulator.patterns")
-    if patterns and (lacking := [name for name in outputs if name not in patterns]):
-        raise InputError(f"simulator.patterns has none for the output {lacking[0]!r}; add one")
+    if patterns and not table.is_table and (lacking := [n for n in outputs if n not in patterns]):
+        raise InputError(
+            f"simulator.patterns has none for the output {lacking[0]!r}; add one or, if it is a "
+            "curve, set table = true"
+        )
     return table
 
 
@@ -62,9 +66,10 @@ def parse_simulator(value: object, home: str) -> SimulatorTable:
     for key in foreign:
         if given.get(key, False) is not False:
             raise InputError(f"simulator.{key} does not apply to a {kind}; remove it")
-    if not isinstance(vectorized := given.get("vectorized", False), bool):
-        raise InputError(f"simulator.vectorized must be true or false, not {vectorized!r}")
-    timeout = None
+    for key in ("vectorized", "table"):
+        if not isinstance(given.setdefault(key, False), bool):
+            raise InputError(f"simulator.{key} must be true or false, not {given[key]!r}")
+    vectorized, timeout = given["vectorized"] is True, None
     if "timeout" in given:
         what = "simulator.timeout, in seconds,"
         timeout = positive_number(what, finite_number(given["timeout"], what))
@@ -93,6 +98,7 @@ def parse_simulator(value: object, home: str) -> SimulatorTable:
         stdin=_inner(given["stdin"], "simulator.stdin") if "stdin" in given else None,
         success=_ending(given.get("success"), "simulator.success"),
         failure=_ending(given.get("failure"), "simulator.failure"),
+        is_table=given["table"] is True,
     )
     if table.stdin and not {table.stdin, table.stdin.partition("/")[0]} & set(_laid_out(table)):
         table = replace(table, templates=(*table.templates, (table.stdin, table.stdin)))

@@ -11,11 +11,14 @@ from scipy.stats import qmc
 from ..._study import read_site_inputs
 from ..._study.data import Sites, StudyData
 from ..._study.matching import match_runs
-from ..._study.new_sites import with_keys_of
+from ..._study.new_sites import read_positions, with_keys_of
+from ..._study.packed import packed
+from ..._study.positions import for_users
 from ..._study.priors import snapped, to_coded, to_units
 from ..._study.runs import MOST_RUNS_AT_A_SITE
 from ..._study.sites import SiteList, key_order
-from ..._study.tables import Source, Table
+from ..._study.tables import Request, Source, Table, read_table
+from ..._study.tables.cells import is_packed
 from ..._support import Floats, InputError, Ints
 from ..._support.arguments import whole_number
 from ..._support.errors import announce
@@ -55,7 +58,8 @@ def design(
             as many as `extend` has.
         seed: The same seed gives the same design.
         shared: Use the same parameter values at every site, which makes fitting much faster.
-        sites: The inputs of new sites to predict at, in place of the tested ones.
+        sites: The inputs of new sites to predict at, in place of the tested ones. For curves it
+            may have a row for each position, and each run then gets those as a list.
         extend: An earlier design or table of runs. Its rows come first; new ones fill its gaps.
         progress: Whether to show progress bars; by default, only on a terminal.
         scattered: Vary the inputs too, over their range at the tested sites and at `sites`, for
@@ -80,15 +84,21 @@ def design(
     data = data if sites is None else with_keys_of(data, sites)
     columns = Columns.of(data)
     places, _, notices = (data.sites, None, []) if sites is None else read_site_inputs(data, sites)
+    if scattered and data.along:
+        raise InputError(
+            "curves have a surrogate at each site, and a scattered design has no runs there; "
+            "leave out scattered"
+        )
     if scattered:
         table, made = (None, None) if extend is None else read_design(data, extend, places)
         announce([*notices, *(table.notices if table else ())], 3)
         return columns.for_users(pd.concat([made, scattered_runs(data, places, made, runs, seed)]))
-    parts, first_id = [], 1
+    parts, first_id, old_site = [], 1, np.empty(0, np.int64)
     old: list[Floats] = [np.empty((0, len(data.parameters)))] * len(places.keys)
     if extend is not None:
         table, earlier = read_design(data, extend, places)
-        old = _values_by_site(data, places, table, earlier[list(columns.parameters)].to_numpy())
+        old_site = _sites_of_runs(data, places, table)
+        old = _values_by_site(places, old_site, earlier[list(columns.parameters)].to_numpy())
         parts, first_id = [earlier], int(earlier[columns.run].max()) + 1
         notices += table.notices
     announce(notices, 3)
@@ -105,7 +115,24 @@ def design(
     added = sites_frame(data, places).iloc[site].reset_index(drop=True)
     added = added.assign(**parameter_columns(data, np.vstack([new[i] for i in order])))
     added.insert(0, columns.run, first_id + np.arange(len(site), dtype=np.int64))
-    return columns.for_users(pd.concat([*parts, added]))
+    whole = pd.concat([*parts, added], ignore_index=True)
+    return columns.for_users(_with_positions(whole, data, sites, places, np.append(old_site, site)))
+
+
+def _with_positions(
+    runs: pd.DataFrame, data: StudyData, sites: Source | None, places: Sites, site: Ints
+) -> pd.DataFrame:
+    """As text: those that a run has already, or else its site's in the table of new ones."""
+    if not (along := data.along):
+        return runs
+    texts: list[str | None] = [None] * (len(places.keys) + 1)  # the last is for no site
+    names = (along.name,)
+    request = Request((), names, names, data.rename, lenient=True)
+    if sites is not None and read_table(sites, "sites", request).labels:
+        texts[:-1] = (packed(for_users(own, along)) for own in read_positions(data, sites, places))
+    given = zip(runs.get(along.name, [None] * len(runs)), site, strict=True)
+    cells = [packed(own) if is_packed(own) else texts[i] for own, i in given]
+    return runs.assign(**{along.name: pd.Series(cells, dtype=object)}) if any(cells) else runs
 
 
 def opening_size(data: StudyData, budget: int) -> int:
@@ -142,7 +169,7 @@ def _runs_a_site(runs: int | None, old: Sequence[Floats]) -> int:
     return total
 
 
-def _values_by_site(data: StudyData, sites: Sites, table: Table, values: Floats) -> list[Floats]:
+def _sites_of_runs(data: StudyData, sites: Sites, table: Table) -> Ints:
     listing = SiteList(sites.keys, sites.inputs, np.arange(len(sites.keys)))
     site, notices = match_runs(table, listing, data.inputs, data.site_column)
     for notice in notices:
@@ -154,6 +181,10 @@ def _values_by_site(data: StudyData, sites: Sites, table: Table, values: Floats)
             f"no run in {table.name} is at one of the sites; if it was made for new sites, "
             "give their table as sites"
         )
+    return site
+
+
+def _values_by_site(sites: Sites, site: Ints, values: Floats) -> list[Floats]:
     order = np.lexsort((*values.T[::-1], site))
     edges = np.searchsorted(site[order], np.arange(len(sites.keys)))
     return np.split(values[order], edges)[1:]  # the first part is at none of the sites

@@ -5,8 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from ..._study.positions import as_positions
 from ..._study.tables import site_key
+from ..._study.tables.cells import is_packed
 from ..._support import InputError, Notice, counted, listed
+from ..asked import digest_of
 from ..children.guard import stop_survivors
 from ..children.origin import Origin
 from ..children.workers import WORKER
@@ -26,6 +29,27 @@ def refuse_changes(
                 f"the design is not the one that {file.path} was started with: {change}; go "
                 "on with that design, give new runs new ids, or write to another file"
             )
+
+
+def changed_positions(
+    file: RunsFile, earlier: pd.DataFrame, design: pd.DataFrame, columns: Columns
+) -> Iterator[Notice]:
+    """Runs that gave just the positions they were asked for, and are now asked for others too."""
+    (along,), run = columns.positions, columns.run
+    asked = dict(zip(design[run], design[along], strict=True))
+    former, stale = file.asked_so_far(each.digest for each in asked.values()), []
+    for own, cell in zip(earlier[run], earlier[along], strict=True):
+        if own in asked and is_packed(cell):
+            digest = digest_of(grid := as_positions(cell))
+            is_other = digest in former and digest != asked[own].digest
+            stale += [own] if is_other and not np.isin(asked[own].positions, grid).all() else []
+    if stale:
+        yield Notice(
+            "positions_changed",
+            f"{file.path} has {counted(len(stale), 'run')} ({listed(map(str, stale), 3)}) made for "
+            f"other values of {along!r} than are now wanted. They are interpolated between those, "
+            "and give nothing beyond them. To make them again, write to another file or folder.",
+        )
 
 
 def stopped_survivors(origin: Origin, pending: list[int]) -> Iterator[Notice]:

@@ -43,10 +43,9 @@ def _cell(value: object) -> str:
     return repr(value) if value == value else "NA"
 
 
-def _lines(rows: Iterable[Sequence[Any]]) -> Iterator[bytes]:
+def _line(row: Sequence[Any]) -> bytes:
     """As `write_csv` would, which is a hundred times slower for a single row."""
-    for row in rows:
-        yield (",".join(map(_cell, row)) + "\n").encode()
+    return (",".join(map(_cell, row)) + "\n").encode()
 
 
 class RunsFile:
@@ -61,6 +60,8 @@ class RunsFile:
         self._header = [" ".join(self._columns.header(n).split()) for n in self._columns.runs]
         self._plan = path.with_name(f".{path.name}.plan.npz")
         self._waiting = path.with_name(f"{path.name}.waiting")
+        self._asked = path.with_name(f".{path.name}.positions")
+        self._hashes: dict[int, int] = {}  # of each run's line, since a long curve is slow to write
         self._synced, self._note, self._warn = time.monotonic(), note, warn
 
     @property
@@ -107,9 +108,9 @@ class RunsFile:
 
     def append(self, rows: Iterable[Sequence[Any]]) -> None:
         if not self.path.exists() or not self.path.stat().st_size:
-            self._replace(rows)
+            self._replace(self._noted(rows))
             return
-        lines, was_whole = b"".join(_lines(rows)), self.is_whole
+        lines, was_whole = b"".join(self._noted(rows)), self.is_whole
         try:
             self._add(self.path, lines if was_whole else self._waited() + lines)
         except PermissionError:
@@ -124,6 +125,11 @@ class RunsFile:
         else:
             if not was_whole:
                 self._waiting.unlink(missing_ok=True)
+
+    def _noted(self, rows: Iterable[Sequence[Any]]) -> Iterator[bytes]:
+        for row in rows:
+            self._hashes[row[0]] = hash(line := _line(row))
+            yield line
 
     def _waited(self) -> bytes:
         """The whole lines that wait, but for any that were added just before a kill."""
@@ -149,20 +155,34 @@ class RunsFile:
     def rewrite(self, runs: pd.DataFrame, dropped: pd.DataFrame | None = None) -> None:
         """A line that is none of these runs' as they are written here is the user's doing."""
         both = pd.concat([runs, dropped]).itertuples(index=False, name=None)
-        own = set(map(hash, _lines(chain([self._header], both))))
+        own = {self._hashes.get(row[0]) or hash(*self._noted([row])) for row in both}
         with self.path.open("rb+") as file:
-            is_edited = any(hash(line) not in own for line in file)
-        if is_edited:
+            starts = {hash(line): file.tell() - len(line) for line in file}
+        if starts.keys() - own - {hash(_line(self._header))}:
             kept = shutil.copy(self.path, self._spare_name())
             message = f"{self.path} was edited, and is now written anew; the old file is {kept}."
             self._note(Notice("edits_kept", message))
-        self._replace(runs.itertuples(index=False, name=None))
+        self._replace(self._copied(runs, starts))
         self._waiting.unlink(missing_ok=True)
 
-    def _replace(self, rows: Iterable[Sequence[Any]]) -> None:
+    def _copied(self, runs: pd.DataFrame, starts: dict[int, int]) -> Iterator[bytes]:
+        """Their lines, from the file where it has them. `starts` are by hash."""
+        with self.path.open("rb") as file:
+            for row in runs.itertuples(index=False, name=None):
+                file.seek(starts.get(own := self._hashes[row[0]], 0))
+                yield line if hash(line := file.readline()) == own else _line(row)
+
+    def _replace(self, lines: Iterable[bytes]) -> None:
         with replacing(self.path) as partial, partial.open("wb") as file:
-            file.writelines(_lines([self._header]))
-            file.writelines(_lines(rows))
+            file.writelines(chain([_line(self._header)], lines))
+
+    def asked_so_far(self, digests: Iterable[str] = ()) -> set[str]:
+        """The digests of all positions that runs were asked for, which these now join."""
+        text = self._asked.read_text("latin-1") if self._asked.is_file() else ""
+        if new := set(digests) - set(text.split()):
+            with replacing(self._asked) as partial:
+                partial.write_text(text := " ".join([text, *sorted(new)]), "latin-1")
+        return set(text.split())
 
     def save_plan(self, design: pd.DataFrame) -> None:
         """While a campaign is unfinished, its design is kept to compare with on resuming."""

@@ -52,7 +52,7 @@ def _arguments(table: SimulatorTable, columns: Columns) -> Iterator[Template]:
     No other file is: it might be one that the solver writes, which all runs would then share.
     """
     for position, word in enumerate(table.command):
-        template, path = Template.of_argument(word, columns.design), Path(table.home, word)
+        template, path = Template.of_argument(word, columns.offered), Path(table.home, word)
         has_folder = bool(os.path.dirname(word))
         is_code = path.suffix.lower() in _SCRIPTS or (has_folder and os.access(path, os.X_OK))
         if position == 0:  # Windows users name a program beside the study without ./
@@ -72,6 +72,21 @@ def command_table(arguments: Sequence[object]) -> SimulatorTable:
     return SimulatorTable(os.getcwd(), command=tuple(map(str, arguments)))
 
 
+def _refuse_wrong_reading(table: SimulatorTable, columns: Columns, is_placed: bool) -> None:
+    """A command that `is_placed` gets the positions, of which a site may have just one."""
+    if table.is_table and not columns.curves:
+        raise InputError(
+            "simulator.table reads curves, and the study has none; name the column of their "
+            "positions as `along`, or remove `table`"
+        )
+    for name in (name for name, _ in table.patterns if name in columns.curves):
+        if not (is_placed or table.is_table):
+            raise InputError(
+                f"a pattern finds one number, and {name!r} is a curve; set table = true under "
+                "[simulator], and keep patterns for the outputs that have one value a site"
+            )
+
+
 def checked_command(
     table: SimulatorTable, columns: Columns, side_by_side: bool, is_remote: bool
 ) -> Command:
@@ -86,9 +101,9 @@ def checked_command(
         if name.isidentifier():
             raise InputError(
                 f"the command's {{{name}}} is not a column of the design: "
-                f"{suggestion(name, columns.design)} For the text itself, write {{{{{name}}}}}"
+                f"{suggestion(name, columns.offered)} For the text itself, write {{{{{name}}}}}"
             )
-    deck = Deck.of(table, columns.design, is_remote) if table.has_folder else None
+    deck = Deck.of(table, columns.offered, is_remote) if table.has_folder else None
     booleans = {each.name for each in columns.written if each.form == "boolean"}
     former = frozenset(booleans if booleans and _expects_true(table) else ())
     # Fortran fails on 3.0 for an integer, and may misread 3 for a real without a sign.
@@ -106,6 +121,7 @@ def checked_command(
             raise InputError(f"the solver never gets the parameter {name!r}; {remedy}")
         if name not in used and columns.run not in used:
             raise InputError(f"the command never gets the parameter {name!r}; add {{{name}}} to it")
+    _refuse_wrong_reading(table, columns, is_placed=not used.isdisjoint(columns.positions))
     is_laid_out = os.path.dirname(program) and _is_in_run_folder(program, table)
     if not (is_remote or is_laid_out or "{" in program):  # a worker may have what is not here
         refuse_unusable(program, table.home)

@@ -11,11 +11,14 @@ from itertools import combinations
 from pathlib import Path
 from typing import IO, Any, Self
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from _osscal_worker.replies import described
 
+from ..._study.packed import packed
+from ..._study.positions import for_users
 from ..._study.priors import Parameter
 from ..._study.simulator import SimulatorTable
 from ..._support import Notice, listed
@@ -27,7 +30,8 @@ from ..curves import curve_outcome
 from ..outcomes import Batch, Halted, Outcome, RunFailure, outcome_of
 from .decks import Deck
 from .folders import run_folder
-from .printed import by_patterns, check_ending, last_line, on_last_line
+from .printed import by_patterns, check_ending, last_line, on_last_line, text_of
+from .printed_table import in_table
 from .programs import is_batch_file, refuse_for_cmd, startable
 from .templates import Blank, Template
 from .values import for_function, other_choices
@@ -58,7 +62,7 @@ class Command:
                 f"the solver got {listed(self.unfilled)} unfilled, since the study has no such "
                 f"input or parameter: add it, or else {remedy}"
             )
-        if self.table.patterns or self.table.success or self.table.failure:
+        if self.table.patterns or self.table.success or self.table.failure or self.table.is_table:
             return "mend the solver or its entries under [simulator], and start again"
         return remedy
 
@@ -79,9 +83,12 @@ class Command:
     def _real(self, values: Batch) -> set[str] | None:
         whole = {each.name for each in self.columns.written if each.form == "whole"}
         real = {name for name, column in values.items() if column.dtype.kind == "f"} - whole
-        return None if _POINTS in self.former else real | self.as_real
+        return None if _POINTS in self.former else real | self.as_real | set(self.columns.positions)
 
     def _given(self, name: str, column: NDArray[Any]) -> list[Any]:
+        if (along := self.columns.along) and name == along.name:
+            lists = (for_users(each.positions, along) for each in column)
+            return [packed(own)[1:-1].split() if along.is_date else own.tolist() for own in lists]
         for each in (each for each in self.columns.written if each.name == name):
             if each.form in ("key", "whole key"):
                 column = for_function(each.form, column, name in self.former)
@@ -114,8 +121,9 @@ class Command:
         real, notices = self._real(values), list[Notice]()
         for blank in self.blanks if count else ():
             column = pd.unique(values[blank.name])
-            for value in self._given(blank.name, column):
+            for value in (given := self._given(blank.name, column)):
                 self._refuse(blank, value, real)
+            column = np.concatenate(given) if blank.name in self.columns.positions else column
             notices += blank.rounding(column, blank.name in logged)
         if self.side_by_side and not self.deck and count > 1:
             message = (
@@ -190,8 +198,8 @@ class Command:
             if result and not written:
                 said = last_line(complaints) or last_line(printed)
                 raise RunFailure(f"wrote no {result.relative_to(folder)}: {said}")
-            source = (written[0], result.name) if result else (printed, None)
-            outcome = self._outcome(*source, batch)
+            file: IO[bytes] = written[0] if result else printed
+            outcome = self._outcome(file, result.name if result else None, batch)
         if outcome.reasons[0]:  # so that its folder is kept
             raise RunFailure(outcome.reasons[0], y=outcome.y)
         return outcome
@@ -209,10 +217,13 @@ class Command:
 
     def _outcome(self, file: IO[bytes], source: str | None, batch: Batch) -> Outcome:
         value: object
-        if self.table.patterns:
+        if self.table.is_table:
+            value = in_table(text_of(file), self.columns, source or "what was printed")
+            value |= by_patterns(file, self.table.patterns, source)
+        elif self.table.patterns:
             value = by_patterns(file, self.table.patterns, source)
         else:
-            value = on_last_line(file, len(self.columns.outputs), source)
+            value = on_last_line(file, len(self.columns.outputs), source, bool(self.columns.curves))
         if self.columns.along:
             return curve_outcome(value, self.columns, batch, vectorized=False)
         return outcome_of(value, self.columns, 1)

@@ -63,6 +63,7 @@ def _settings_digest(table: SimulatorTable) -> str:
                     digest.update(hashlib.file_digest(file, "sha256").digest())
     if any(later := (table.stdin, table.success, table.failure)):
         digest.update(repr(later).encode())
+    digest.update(b"table" * table.is_table)
     return digest.hexdigest()
 
 

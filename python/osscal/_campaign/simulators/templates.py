@@ -38,6 +38,8 @@ class Blank:
     def spelled(self, value: object, real: Collection[str] | None = None) -> str:
         """In a deck, those of the columns that are `real` always get a decimal point, without
         which Fortran's F10.3 reads 50 as 0.05. With None, none does."""
+        if isinstance(value, list):  # of positions
+            return " ".join(self.spelled(each, real) for each in value)
         parts = _FORMAT.fullmatch(self.format)
         assert parts
         kind, is_pointed = parts["kind"] or "", False
