@@ -10,11 +10,12 @@ from .._analysis.assessment.sentences import bullets
 from .._emulators.kinds import kind_of
 from .._record.summary import warning_lines
 from .._study import Study
-from .._study.guessing import Roles, guess_roles, read_columns
+from .._study.guessing import Roles, guess_roles
 from .._study.study_file import study_arguments
 from .._study.tables.read import read_header
 from .._study.tables.sources import File, parts_of
 from .._study.template import quoted, study_text
+from .._study.traits import read_columns
 from .._support import InputError, listed
 from .._support.atomic import writable_folder
 from .._support.wording import command_line
@@ -24,7 +25,12 @@ from . import options
 def register(commands: options.Commands) -> None:
     parser = options.add_command(commands, "init", run, "write a study file for your tables")
     add = parser.add_argument
-    add("field", type=Path, metavar="TESTS", help="a table with a row for each physical test")
+    add(
+        "field",
+        type=Path,
+        metavar="TESTS",
+        help="a table with a row for each physical test, or point of a curve",
+    )
     add("--runs", type=Path, nargs="+", metavar="FILE", help="any simulator runs that you have")
     add("--sheet", metavar="NAME", help="the tests' sheet, in a workbook")
     add("--runs-sheet", metavar="NAME", help="the runs' sheet, in a workbook")
@@ -38,11 +44,16 @@ def _files(paths: list[Path], sheet: str | None, role: str) -> list[File]:
 
 
 def _guesses(roles: Roles, tables: list[str]) -> list[str]:
+    long = roles.long
     found = {
         "parameters, which only the runs have; each uniform on their range": roles.parameters,
         "the key of each site": [roles.site] if roles.site else [],
         "inputs, which were set for a test": roles.inputs,
+        "the position along each curve": [roles.along] if roles.along else [],
+        "what tells repeated curves apart": [roles.curve] if roles.curve else [],
+        "each row's output, and its value": [long.name, long.value] if long else [],
         "outputs, which were measured": roles.outputs,
+        "their known sds": [long.sd] if long and long.sd else [*roles.noise.values()],
         "not used": roles.unused,
     }
     lines = (f"{role}: {listed(map(quoted, own), 20)}" for role, own in found.items() if own)

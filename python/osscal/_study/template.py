@@ -6,11 +6,13 @@ import os
 import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 
 from .._support import Floats
+from .data import Long
 from .guessing import Roles
 from .tables.sources import File
 
@@ -36,10 +38,9 @@ _SIMULATOR = """
 # # success = "NORMAL TERMINATION"  # a run fails unless this is printed or is in case.out
 # # failure = "FATAL|diverged"      # and fails if this is, whatever its exit status
 # # stdin = "case.inp"              # for a solver that reads its deck from standard input
-# [simulator.patterns]  # where each output stands in case.out
 {}
 
-# A Python function. It gets the inputs and parameters by name, and returns the outputs.
+# A Python function. It gets the inputs and parameters by name, and returns the outputs.{}
 # [simulator]
 # function = "model.py:solve"
 """
@@ -100,20 +101,48 @@ def _pattern(name: str) -> str:
     )
 
 
+def _layout(roles: Roles) -> Iterator[str]:
+    if roles.along:
+        yield f"along = {quoted(roles.along)}  # each row is one point of a curve"
+    else:
+        along = quoted(roles.maybe_along or "time")
+        yield f"# along = {along}  # if each row is one point of a curve; it is then no input"
+    if roles.curve:
+        yield f"curve = {quoted(roles.curve)}  # tells a site's repeated curves apart"
+    long = roles.long or Long("quantity", "value")
+    columns = ", ".join(f"{key} = {quoted(name)}" for key, name in asdict(long).items() if name)
+    yield (
+        "# " * (not roles.long)
+        + f"long = {{ {columns} }}  # for a table with a row for each output"
+    )
+    yield '# where = ["0 < time <= 60"]  # to use only some rows of the tests'
+
+
+def _simulator(roles: Roles) -> str:
+    if roles.along:
+        return _SIMULATOR.format(
+            "# table = true  # case.out has a column for the position, and one for each output",
+            f"\n# It also gets {quoted(roles.along)} as an array, and returns one for each curve.",
+        )
+    heading = "# [simulator.patterns]  # where each output stands in case.out"
+    return _SIMULATOR.format("\n".join([heading, *map(_pattern, roles.outputs[:20])]), "")
+
+
 def _lines(
     roles: Roles, field: Sequence[File], runs: Sequence[File], folder: Path, emulator: str
 ) -> Iterator[str]:
     yield "# Written by `osscal init`, which guessed each column's role: check them."
     yield '# title = "The heading of the report"\n'
-    yield _source("field", field, folder) + "  # a row for each physical test"
+    yield _source("field", field, folder) + "  # the physical tests"
     yield (
-        _source("runs", runs, folder) + "  # a row for each simulator run"
+        _source("runs", runs, folder) + "  # the simulator's runs"
         if runs
         else '# runs = "runs.csv"  # any runs that you already have'
     )
     if roles.site:
         yield f"site = {quoted(roles.site)}  # the key of a site: one setting of the inputs"
     yield _list("inputs", map(quoted, roles.inputs)) + "  # what was set for a test"
+    yield from _layout(roles)
     if roles.unused:
         unused = "Not used: " + ", ".join(map(quoted, roles.unused))
         yield textwrap.fill(unused, 100, initial_indent="# ", subsequent_indent="# ")
@@ -131,11 +160,11 @@ def _lines(
     first = roles.outputs[0] if roles.outputs else "output"
     yield "\n[noise]  # a known measurement sd, as a number or a column; any other is estimated"
     for name, sd in roles.noise.items():
-        yield f"# {_key(name)} = {quoted(sd)}"
+        yield f"{_key(name)} = {quoted(sd)}"
     yield ("" if roles.noise else f"# {_key(first)} = 0.1\n") + _UNITS.format(_key(first)).rstrip()
     yield "\n# [errors.lab]  # if tests share errors: see the manual's page on errors"
     yield '# shared_by = "lab"'
-    yield _SIMULATOR.format("\n".join(map(_pattern, roles.outputs[:20])))
+    yield _simulator(roles)
 
 
 def study_text(
