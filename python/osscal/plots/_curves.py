@@ -31,6 +31,7 @@ from ._canvas import (
     set_range,
 )
 from ._response import settings_text
+from ._text import SIZE
 
 _MOST_UNNUMBERED = 32
 _MOST_PANELS, _MOST_GROUPS = 32, 12
@@ -164,6 +165,9 @@ def _draw(
     strip.fill_between(x, gap(line["lower"], mean), gap(line["upper"], mean), **band)
     strip.axhline(0, color=BLUE, lw=0.8, zorder=3)
     _draw_tests(strip, points.assign(y=gap(points["y"], points["mean"])), size)
+    if mean.isna().all():
+        strip.set(ylim=(-1, 1), yticks=[])
+        strip.text(0.05, 0.65, "no prediction", transform=strip.transAxes, fontsize=SIZE)
 
 
 def curves(
