@@ -8,6 +8,7 @@ import numpy as np
 from .._campaign.designs.followup import next_points
 from .._emulators.emulated import EmulatedStudy
 from .._inference.multistart import Optima
+from .._inference.sampling.moments import with_tails_repeated
 from .._inference.sketch import Sketch, sketch
 from .._model.component import ComponentModel
 from .._support import Floats
@@ -33,7 +34,8 @@ def look_ahead(
     def choose(draws: Floats | None) -> Floats:
         near = seen.widened
         if draws is not None:
-            near = np.insert(near, np.arange(len(near)), rng.choice(draws, len(near)), axis=0)
+            more = rng.choice(with_tails_repeated(draws), len(near))
+            near = np.insert(near, np.arange(len(near)), more, axis=0)
         fails = partial(failing, data.sites, emulated.bases)
         return next_points(data, near, seen.trail, count, fails)
 

@@ -11,6 +11,7 @@ from ..._inference.chains import Inference
 from ..._inference.integration.joint import Snapshot
 from ..._inference.multistart import Optima
 from ..._inference.posterior import Posterior
+from ..._inference.sampling.moments import with_tails_repeated
 from ..._model.component import ComponentModel
 from ..._model.influence import emulator_errors
 from ..._study.priors import Prior
@@ -81,7 +82,8 @@ def examine(
     both_rows = np.stack([optima.hyperparameters[0], own_rows], axis=1)
 
     # Exact variances need every site's factor, so one pass serves all of their uses.
-    spaced = draws[np.arange(_DRAWS) * len(draws) // _DRAWS]
+    spaced = with_tails_repeated(draws)
+    spaced = spaced[np.arange(_DRAWS) * len(spaced) // _DRAWS]
     points = np.vstack([spaced, optima.points[0], inference.mode, own_optima])
     shares = np.full((len(models), len(data.sites.keys)), np.nan)
     errors, factors, first = np.zeros(len(models)), np.zeros(len(models)), []

@@ -7,18 +7,21 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
-from ..._study.data import Sites, StudyData
+from ..._study.data import Kernel, Sites, StudyData
 from ..._support import Floats, InputError, Ints, Notice, counted, listed
 from ..._support.resources import Progress
 from ..._support.workers import Workers
 from ..basis import PLAIN, Basis, Component
+from ..nested import Nested, NestedFits, fit_nested
 from ..onsite import SiteFits, fit_on_site
 from ..protocol import Moments, Response
 from .points import points_of, runs_on, standardised
 from .shapes import FEWEST_REACHING, Shapes, Wander, shapes_of
 
 _LEFT_OUT = 0.02  # of a point's noise: the norm of all that the shapes may leave out
+_LEAST_WEIGHT = 0.01  # of a run: far from the posterior, an error may be ten times as large
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +29,7 @@ class CurveFits:
     component: Component
     sites: Ints  # (S,) ascending
     shapes: tuple[Shapes, ...]  # of each
-    cells: SiteFits
+    cells: SiteFits | NestedFits
     kind: Literal["curves"] = "curves"
 
     @property
@@ -42,7 +45,8 @@ class CurveFits:
     def unconverged(self) -> Ints:
         """The later shapes are mostly roughness, in which a search has little to find."""
         is_first = np.diff(self.site_of_cell, prepend=-1) > 0
-        return self.sites[~self.cells.converged[is_first]]
+        nearest = self.cells.inner if isinstance(self.cells, NestedFits) else self.cells
+        return self.sites[~nearest.converged[is_first]]
 
     def at(self, sites: Sites, basis: Basis, which: Ints) -> "CurveEmulator":
         """It serves all of its sites, and its moments are those of their cells."""
@@ -65,8 +69,16 @@ def _as_sites(u: Floats, shapes: Sequence[Shapes]) -> Sites:
 
 class CurveEmulator:
     def __init__(self, fits: CurveFits, sites: Sites) -> None:
-        self._site, cells = fits.site_of_cell, fits.cells
-        self._cells: Response = cells.at(_as_sites(sites.u, fits.shapes), PLAIN, cells.sites)
+        """A curve's error lies near a surface of p dimensions. Given a large one in every shape, a
+        place with few runs would seem able to fit the tests better than any curve does, and would
+        draw the posterior to it. So far from the crowd of runs only the leading shapes have one."""
+        self._site, runs = fits.site_of_cell, _as_sites(sites.u, fits.shapes)
+        order = np.arange(len(self._site)) - np.searchsorted(self._site, self._site)
+        self._cells: Response = (
+            Nested(fits.cells, runs, order < sites.u.shape[1] + 2)
+            if isinstance(fits.cells, NestedFits)
+            else fits.cells.at(runs, PLAIN, fits.cells.sites)
+        )
         self.cost, self.prepare = self._cells.cost, self._cells.prepare
         self.means, self.usual_variance = self._cells.means, self._cells.usual_variance
 
@@ -120,6 +132,19 @@ def _with_scatter(shapes: Shapes, residuals: Floats) -> Shapes:
     return replace(shapes, remainder=replace(left, sd=left.sd / np.sqrt(runs)), scatter=scatter)
 
 
+def _crowding(u: Floats) -> Floats:
+    """A weight for each run. Runs crowd where the posterior lies, and the shapes should be at their
+    best there. Curves differ as the distance between runs does, and are weighed as its square;
+    the fourth power lets a crowd outweigh the runs that lie far apart."""
+    points, which = np.unique(u, axis=0, return_inverse=True)
+    if len(points) <= (rank := 2 * u.shape[1] + 2):
+        return np.ones(len(u))
+    radius = np.asarray(KDTree(points).query(points, [rank])[0])[:, 0]
+    return np.asarray(
+        np.clip((np.quantile(radius, 0.25) / radius) ** 4, _LEAST_WEIGHT, 1)[which.ravel()]
+    )
+
+
 def fit_curves(
     data: StudyData,
     sites: Sites,
@@ -134,12 +159,19 @@ def fit_curves(
     for site, own in enumerate(positions):
         runs = np.arange(*sites.offsets[site : site + 2])
         z = runs_on(sites, basis, runs, own)
-        if shapes := shapes_of(z, own, runs, np.ones(len(runs)), tolerance):
+        if shapes := shapes_of(z, own, runs, _crowding(sites.u[runs]), tolerance):
             found[site] = shapes
     as_sites = _as_sites(sites.u, list(found.values()))
-    (cells,) = fit_on_site(data, as_sites, [PLAIN], [Component(0, 0)], workers, label)
+
+    def fit(own: Sites, kernel: Kernel) -> SiteFits:
+        study = replace(data, kernel=kernel)
+        return fit_on_site(study, own, [PLAIN], [Component(0, 0)], workers, label)[0]
+
+    cells = (
+        fit(as_sites, data.kernel) if data.stochastic else fit_nested(as_sites, data.kernel, fit)
+    )
     fits = CurveFits(component, np.array(list(found), dtype=np.int64), (*found.values(),), cells)
-    if data.stochastic and found:
+    if data.stochastic and found and isinstance(cells, SiteFits):
         residuals = cells.residuals(as_sites, PLAIN, workers.resources.threads)
         by_site = np.split(residuals, np.cumsum([each.scores.size for each in fits.shapes])[:-1])
         pairs = zip(fits.shapes, by_site, strict=True)

@@ -7,6 +7,8 @@ import numpy as np
 
 from ..._support import Floats
 
+_REACH = 4.5  # sds
+
 
 def blocks(p: int, n: int) -> list[slice]:
     """Slices of n columns, such that a (p, p) by (p, block) product stays on one thread."""
@@ -31,3 +33,10 @@ def weighted_moments(x: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 def half_log_determinants(covariances: Floats) -> Floats:
     return np.asarray(np.linalg.slogdet(covariances).logabsdet / 2)
+
+
+def with_tails_repeated(draws: Floats) -> Floats:
+    """Each draw once, but one beyond a normal's reach as often as it counts in a variance. Few such
+    draws can set an sd, so the surrogates must be right there too."""
+    z = np.abs(draws - draws.mean(axis=0)) / np.maximum(draws.std(axis=0), 1e-300)
+    return draws.repeat(np.where((far := z.max(axis=1)) > _REACH, far**2, 1).astype(np.int64), 0)
