@@ -1,6 +1,7 @@
 """Five real studies of curves, each with a simulator from elsewhere and its table as it came.
 
-Each function gives the study's settings, its simulator, and the reference means and sds.
+Each function gives the study's settings, with any simulator that they lack, and any reference
+means and sds.
 """
 
 import os
@@ -52,7 +53,7 @@ def hymod(data):
 
     setup = spot_setup()
 
-    def flow(cmax, bexp, alpha, Ks, Kq):  # noqa: N803
+    def flow(cmax, bexp, alpha, Ks, Kq):
         values = setup.simulation([cmax, bexp, alpha, Ks, Kq])
         return {"Date": setup.date[366:], "Discharge": values}
 
@@ -83,7 +84,7 @@ def bruno(data):
     conditions = pd.read_csv(path, sep="\t", index_col=0, dtype=str).drop(columns="conditionName")
     rates = ("kb1", "kb2", "kc1", "kc2", "kc4", "k5")
 
-    def carotenoids(simulationConditionId, time, **values):  # noqa: N803
+    def carotenoids(simulationConditionId, time, **values):
         model.reset()
         for name, cell in conditions.loc[simulationConditionId].items():
             model[name.removeprefix("init_")] = values[cell] if cell in values else float(cell)
@@ -108,10 +109,12 @@ def bruno(data):
     return settings, carotenoids, known | {"szea": (0.517, 0.025)}
 
 
-def transistors(data):
-    """Six SkyWater devices, and the table that ngspice prints. It gives the current's sign as that
-    of the source, so the deck's own column is turned about."""
-    settings = {
+def transistors(data, folder):
+    """Six SkyWater devices, and the table that ngspice prints. The deck measures the current into
+    its supply, which is minus the tests', so a copy in `folder` gains an ammeter."""
+    deck = (data / "transistors" / "case.tmpl").read_text()
+    (folder / "case.tmpl").write_text(deck.replace("vd d 0 0.1", "vs s 0 0.1\nvd s d 0"))
+    return {
         "field": data / "transistors" / "field.csv",
         "inputs": ["VB"],
         "along": "VG",
@@ -124,8 +127,13 @@ def transistors(data):
             "gamma": _uniform(0, 0.6),
         },
         "errors": {"gain": {"shared_by": "device", "scale": "model"}},
+        "rename": {"v-sweep": "VG", "vd#branch": "ID"},
+        "simulator": {
+            "command": ["ngspice", "-b", "case.cir"],
+            "templates": {"case.cir": folder / "case.tmpl"},
+            "table": True,
+        },
     }
-    return settings, None, {}
 
 
 @cache
@@ -159,7 +167,7 @@ def _diffusivity(name):
     return arrhenius
 
 
-def discharge(Tamb, crate, t, **values):  # noqa: N803
+def discharge(Tamb, crate, t, **values):
     """It ends early where the cell reaches its cut-off."""
     inputs = values | {"current": 5 * crate, "ambient": 273.15 + Tamb}
     grid = np.linspace(0, t[-1], 300)
@@ -184,4 +192,4 @@ def battery(data):
             "cooling": _log_uniform(5, 60),
         },
     }
-    return settings, discharge, {}
+    return settings, discharge

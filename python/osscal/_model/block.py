@@ -176,8 +176,11 @@ class Block(Observations):
     @cached_property
     def _least_model(self) -> float:
         """A surrogate may dip below zero where no run does, and sqrt(model) must still exist."""
-        runs = self.data.sites.y[:, self.basis.group.columns[0]]
-        return least if (least := float(np.fmin.reduce(runs))) >= 0 else -np.inf
+        sites, group = self.data.sites, self.basis.group
+        runs = (sites.curves.values if sites.curves and group.is_curve else sites.y)[
+            :, group.columns
+        ]
+        return least if (least := float(np.fmin.reduce(runs, None))) >= 0 else -np.inf
 
     def model_values(self, mean: Floats) -> dict[str, Floats]:
         """The simulator's value as an expression sees it, from its scores."""

@@ -85,19 +85,15 @@ class CurveConditioner:
         """For the noise and each error term: the sd (·, G) that it gives a new curve, and its
         length (·, 1) along that, or None if each point has it on its own."""
         block, rows = self.block, self.rows(draws)
-        for term in (block.terms[block.has_bias], *block.error_terms):
-            sd = np.sqrt(rows[:, [block.columns[term]]]) * self.scale(term, piece, draws)
-            if term.x is None:
-                yield sd, None
-            elif any(
-                e.name == term.name and self._is_along(e.along, e.from_runs) for e in block.errors
-            ):
-                yield sd, term.length_unit * np.sqrt(rows[:, [block.columns[term] - 1]])
+        for term, stated in zip(block.terms[block.has_bias :], [None, *block.errors], strict=False):
+            column, along = block.columns[term], block.data.along
+            sd = np.sqrt(rows[:, [column]]) * self.scale(term, piece, draws)
+            if stated and stated.from_runs:
+                yield sd, np.full((1, 1), piece.scatter.length if piece.scatter else np.inf)
+            elif stated and along and stated.along == along.name:
+                yield sd, term.length_unit * np.sqrt(rows[:, [column - 1]])
             else:
-                yield sd, np.full((1, 1), 1e-300 if term.given.size else np.inf)
-
-    def _is_along(self, column: str, from_runs: bool) -> bool:
-        return from_runs or bool(self.block.data.along and column == self.block.data.along.name)
+                yield sd, None if term.x is None else np.full((1, 1), np.inf)
 
     def _batch(self, pieces: Sequence[Piece], draws: Ints, threads: int) -> CurveBatch:
         block, sizes = self.block, [len(piece.rows.positions) for piece in pieces]

@@ -11,11 +11,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from .._emulators.curves.points import knots_at_a_site
-from .._emulators.curves.shapes import Wander
 from .._support import Floats, Ints
-from .._support.native import core
 from .terms import Term
-from .variables import Variable
 
 INDEPENDENT, MARKOV, LATENT = range(3)
 
@@ -34,24 +31,6 @@ def spline_weights(knots: Floats, positions: Floats) -> Floats:
     if len(knots) == 1:
         return np.ones((len(positions), 1))
     return np.asarray(CubicSpline(knots, np.eye(len(knots)))(positions))
-
-
-def wandering(
-    name: str, errors: Sequence[Wander], site: Ints, knot: Ints, position: Floats, curve: Ints
-) -> Term:
-    """A term of each curve on its own, from its site's `errors`, of which a row has the `knot`."""
-    sd = np.concatenate([each.sd for each in errors])[knot]
-    x = position / np.array([each.length for each in errors])[site]
-    given = (Variable("given"),) * 2
-    return Term(
-        name,
-        given,
-        sd,
-        x=x[:, None],
-        kernel=core.EXPONENTIAL,
-        level=curve.astype(np.float64),
-        length_unit=errors[0].length,
-    )
 
 
 def as_correlations(term: Term) -> Term:

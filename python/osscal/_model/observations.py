@@ -8,6 +8,13 @@ from .._support import Floats, InputError, Ints
 from .variables import LEAST_VARIANCE
 
 
+def noise_weights(known: Floats) -> tuple[bool, Floats]:
+    """Whether the tests' noise variances are known, and each one's w."""
+    if not np.isfinite(known).all():
+        return False, np.ones(len(known))
+    return True, np.where(known == 0, LEAST_VARIANCE, np.maximum(known, 1e-30))
+
+
 class Observations:
     """The T tests at the F sites that have both tests and a surrogate, as n rows.
 
@@ -37,9 +44,7 @@ class Observations:
         self.errors = [each for each in data.errors if data.outputs[columns[0]] in each.outputs]
 
         known = basis.score_variances(basis.noise_sd(tests)[self.tests] ** 2)[:, order]
-        self.known_noise = bool(np.isfinite(known).all())
-        known = np.where(known == 0, LEAST_VARIANCE, np.maximum(known, 1e-30))
-        self.test_noise = known if self.known_noise else np.ones(len(known))
+        self.known_noise, self.test_noise = noise_weights(known)
         of_mean = 1 / np.bincount(self.site_of_test, 1 / self.test_noise)
         self.mean = of_mean * np.bincount(self.site_of_test, self.scores / self.test_noise)
 

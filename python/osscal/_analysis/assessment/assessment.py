@@ -197,10 +197,7 @@ class Assessment:
         assert self._scores is not None
         rows = self._scores[self._scores["suspect"]]
         sizes = dict(zip(self.suspect_sites, rows["residual"], strict=True))
-        sizes |= {
-            k: o.residual for k, o in errors.outlying_sites(self._data, self._outliers).items()
-        }
-        return [errors.suspect_notice({key: f"{z:+.1f} sd" for key, z in sizes.items()})]
+        return [errors.suspect_notice(self._data, self._outliers, sizes)]
 
     def _errors(self) -> Section | None:
         data, found = self._data, self._findings

@@ -1,12 +1,14 @@
 """The findings about the errors, in words and in tables. Each warning has the lines to add."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from ..._study.data import StudyData, site_labels
+from ..._study.packed import packed
+from ..._study.positions import for_users
 from ..._study.priors import to_units
 from ..._support import Floats, Notice, counted, listed
 from .drift import COLUMNS, Drift
@@ -72,15 +74,31 @@ def _drifting(data: StudyData, findings: Findings, drifts: Sequence[Drift]) -> N
     )
 
 
-def suspect_notice(described: dict[int | str, str]) -> Notice:
-    """`described` says how far out each site is, the worst first."""
-    sites = listed(f"{key} ({text})" for key, text in described.items())
+def suspect_notice(
+    data: StudyData, outliers: Sequence[Outlier], sizes: Mapping[int | str, float]
+) -> Notice:
+    """Of the `outliers`, and of further sites with these `sizes` of their residuals."""
+    worst = outlying_sites(data, outliers)
+    texts = {
+        key: f"{z:+.1f} sd"
+        for key, z in {**sizes, **{k: o.residual for k, o in worst.items()}}.items()
+    }
+    line = f"exclude = {_quoted(list(texts)[:1])}"
+    along, positions = data.along, data.tests.position
+    for key, each in reversed(worst.items()) if along and positions is not None else ():
+        assert along and positions is not None
+        if np.isfinite(at := positions[[each.test]]).all():
+            value = packed(for_users(at, along))[1:-1]
+            texts[key] += f" at {along.name} = {value}"
+            name = along.name if along.name.isidentifier() else f"`{along.name}`"
+            line = f"where = {_quoted([f'{name} != {repr(value) if along.is_date else value}'])}"
+    sites = listed(f"{key} ({text})" for key, text in texts.items())
     return Notice(
         "suspect_tests",
-        f"The model cannot explain the tests at {counted(len(described), 'site')}: {sites}. All "
-        f"were kept. Check their records; to leave one out, put `exclude = "
-        f"{_quoted(list(described)[:1])}` at the top of the study file. If such tests are to be "
-        "expected, put `noise_tails = 4` there, and they will count for little.",
+        f"The model cannot explain the tests at {counted(len(texts), 'site')}: {sites}. All "
+        f"were kept. Check their records; to leave one out, put `{line}` at the top of the study "
+        "file. If such tests are to be expected, put `noise_tails = 4` there, and they will count "
+        "for little.",
     )
 
 
@@ -119,8 +137,8 @@ def residual_notices(data: StudyData, findings: Findings) -> Iterator[Notice]:
         )
     if found.drifts:
         yield _drifting(data, findings, found.drifts)
-    if sites := outlying_sites(data, found.outliers):
-        yield suspect_notice({key: f"{each.residual:+.1f} sd" for key, each in sites.items()})
+    if found.outliers:
+        yield suspect_notice(data, found.outliers, {})
 
 
 def without_bias(data: StudyData, findings: Findings) -> str:

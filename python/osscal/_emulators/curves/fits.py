@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from ..._study.data import Kernel, Sites, StudyData
-from ..._support import Floats, InputError, Ints, Notice, counted, listed
+from ..._support import Floats, InputError, Ints, Mask, Notice, counted, listed
 from ..._support.resources import Progress
 from ..._support.workers import Workers
 from ..basis import PLAIN, Basis, Component
 from ..nested import Nested, NestedFits, fit_nested
-from ..onsite import SiteFits, fit_on_site
+from ..onsite import SiteFits, fit_on_site, successful_runs
 from ..protocol import Moments, Response
-from .points import points_of, runs_on, standardised
+from .points import Points, points_of, runs_on, standardised
 from .shapes import FEWEST_REACHING, Shapes, Wander, shapes_of
 
 _LEFT_OUT = 0.02  # of a point's noise: the norm of all that the shapes may leave out
@@ -47,6 +47,13 @@ class CurveFits:
         is_first = np.diff(self.site_of_cell, prepend=-1) > 0
         nearest = self.cells.inner if isinstance(self.cells, NestedFits) else self.cells
         return self.sites[~nearest.converged[is_first]]
+
+    def reaches(self, points: Points) -> Mask:
+        found = np.zeros(len(points.site), dtype=bool)
+        for site, shapes in zip(self.sites, self.shapes, strict=True):
+            own = slice(*np.searchsorted(points.site, [site, site + 1]))
+            found[own] = np.isin(points.position[own], shapes.positions)
+        return found
 
     def at(self, sites: Sites, basis: Basis, which: Ints) -> "CurveEmulator":
         """It serves all of its sites, and its moments are those of their cells."""
@@ -181,19 +188,19 @@ def fit_curves(
 
 
 def unreached(data: StudyData, basis: Basis, fits: CurveFits) -> Iterator[Notice]:
-    points, lost = points_of(data, basis.group), dict[str, int]()
-    for site, shapes in zip(fits.sites.tolist(), fits.shapes, strict=True):
-        own = points.position[points.site == site]
-        lost[data.sites.keys[site]] = int(np.isin(own, shapes.positions, invert=True).sum())
-    if not lost:
+    points = points_of(data, basis.group)
+    if not len(fits.sites):
         raise InputError(
             f"no run reaches a position at which {basis.group.name!r} was measured; check that the "
             "tests and the runs give positions in the same units"
         )
-    if sites := [key for key, count in lost.items() if count]:
+    lost = points.site[~fits.reaches(points)]
+    has_runs = np.array([len(runs) > 0 for runs in successful_runs(data.sites, basis)])
+    lost = lost[has_runs[lost]]  # the others are named already
+    if sites := [data.sites.keys[site] for site in np.unique(lost)]:
         yield Notice(
             "points_unreached",
-            f"Fewer than {FEWEST_REACHING} runs reach {counted(sum(lost.values()), 'point')} of "
+            f"Fewer than {FEWEST_REACHING} runs reach {counted(len(lost), 'point')} of "
             f"{basis.group.name}, at {counted(len(sites), 'site')} ({listed(sites)}), so those "
             "are left out. Let the simulator run further, or leave them out with `where`.",
         )

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from ..._study.data import Group, Sites, StudyData
-from ..._support import Floats, InputError, Ints
+from ..._support import Floats, InputError, Ints, Mask
 from ..basis import Basis
 
 _ROUNDING = 1e-6  # of a grid's span: a solver prints its ends to single precision
@@ -28,7 +28,7 @@ class Points:
     curve: Ints
     position: Floats
 
-    def __getitem__(self, rows: Ints) -> "Points":
+    def __getitem__(self, rows: Ints | Mask) -> "Points":
         return Points(*(values[rows] for values in vars(self).values()))
 
 
