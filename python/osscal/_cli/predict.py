@@ -104,8 +104,6 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.draws_out:
             draws = result.predict_draws(arguments.runs, draws=count, seed=seed, **shared)
             tables[arguments.draws_out] = draws.reset_index(allow_duplicates=True)
-    if table.empty:
-        raise InputError("too few runs reach any of the wanted points; give runs that do")
     write_tables(tables)
     shown = table.to_string(index=False, float_format="{:.5g}".format, max_rows=24, max_cols=10)
     columns = counted(table["output"].nunique(), "component" if arguments.basis else "output")

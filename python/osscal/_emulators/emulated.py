@@ -11,7 +11,7 @@ from .._support import Floats, InputError, Notice, NumericalError, listed
 from .._support.resources import require_memory
 from .._support.workers import Workers
 from .basis import Basis, Component, components_of
-from .curves.fits import CurveFits, fit_curves, measured_positions, unreached
+from .curves.fits import CurveFits, fit_curves, unreached
 from .curves.points import curve_basis, knots_at_a_site
 from .joint import JointFits
 from .kinds import kind_of
@@ -53,8 +53,7 @@ class EmulatedStudy:
             )
         for component in (each for each in components if each not in scores):
             basis = self.bases[component.group]
-            where = positions or measured_positions(data, basis)
-            found[component] = fit_curves(data, sites, basis, component, where, workers, label)
+            found[component] = fit_curves(data, sites, basis, component, positions, workers, label)
         return tuple(found[each] for each in components)
 
 

@@ -23,7 +23,7 @@ from .protocol import Flops, Moments, Response
 
 # In radii of the ellipsoid that holds all but a thousandth of a normal crowd: where its process
 # starts to give way, where it has, and how far its runs are taken from.
-_WITHIN, _BEYOND, _TAKEN = 1.0, 1.4, 1.8
+_WITHIN, _BEYOND, _TAKEN = 1.6, 2.2, 2.6
 _FEWEST, _KEPT = 6, 2  # runs for each parameter: of a crowd, and of those that also serve outside
 _DENSER = 100.0  # than if its runs were spread as evenly as a space-filling design's
 _STEPS = 20
@@ -126,7 +126,7 @@ def fit_nested(
         return fit(sites, kernel)
     region, p = Ellipsoid(points[crowd]), points.shape[1]
     radii = region.radii(points)
-    is_outer = radii > _WITHIN
+    is_outer = radii > 1
     is_outer[np.flatnonzero(crowd)[_spread(points[crowd], _KEPT * p)]] = True
     is_inner, is_outer = (radii <= _TAKEN)[point.ravel()], is_outer[point.ravel()]
     if min(np.diff(_subset(sites, own).offsets).min() for own in (is_inner, is_outer)) < 3 * p + 3:

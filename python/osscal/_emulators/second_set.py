@@ -1,10 +1,14 @@
 """Emulators tested on a second set of runs."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._study.data import Kernel, Sites
 from .._support import Floats, Ints
 from .._support.workers import Workers
+from .curves.fits import CurveFits
+from .curves.points import runs_on
 from .emulated import EmulatedStudy
 from .joint import JointEmulator, JointFits, coordinates
 from .onsite import Processes, Runs, SiteFits, successful_runs
@@ -48,10 +52,48 @@ def _jointly(
     return np.tile(row, (len(fits.sites), 1))
 
 
+def _of_curves(
+    emulated: EmulatedStudy, second: Sites, position: Ints, fits: CurveFits, threads: int
+) -> Floats:
+    """Over the points of evenly spaced runs. Other runs have other shapes, so none is refitted."""
+    basis, table = (
+        emulated.bases[fits.component.group],
+        np.full((len(fits.sites), len(COLUMNS)), np.nan),
+    )
+    for s, (site, shapes) in enumerate(zip(position[fits.sites], fits.shapes, strict=True)):
+        runs = np.arange(*second.offsets[site : site + 2])
+        z = runs_on(
+            second, basis, runs := runs[:: 1 + len(runs) // _MOST_TESTING], shapes.positions
+        )
+        table[s, 0] = (known := np.isfinite(z)).any(axis=1).sum()
+        if known.any():
+            found = fits.at(emulated.data.sites, basis, fits.sites).moments(second.u[runs], threads)
+            own = found.of_sites(np.flatnonzero(fits.site_of_cell == s))
+            error = (z - shapes.centre - own.mean @ shapes.loadings.T)[known]
+            variance = (own.variance @ shapes.loadings.T**2 + shapes.remainder.sd**2)[known]
+            table[s, 1:3] = np.sqrt(np.mean(error**2)), np.mean(error**2 <= 1.959964**2 * variance)
+    return table
+
+
 def second_set_checks(
     emulated: EmulatedStudy, second: Sites, position: Ints, workers: Workers
 ) -> Floats:
     """COLUMNS for each component and site; NaN where a site has no second runs."""
+    fits = [each for each in emulated.fits if not isinstance(each, CurveFits)]
+    table = _of_scores(replace(emulated, fits=tuple(fits)), second, position, workers)
+    parts = iter(np.split(table, np.cumsum([len(each.sites) for each in fits], dtype=np.int64)))
+    threads = workers.resources.threads
+    return np.vstack(
+        [
+            _of_curves(emulated, second, position, each, threads)
+            if isinstance(each, CurveFits)
+            else next(parts)
+            for each in emulated.fits
+        ]
+    )
+
+
+def _of_scores(emulated: EmulatedStudy, second: Sites, position: Ints, workers: Workers) -> Floats:
     first, fits, resources = emulated.data.sites, [*map(of_mean, emulated.fits)], workers.resources
     components = [each.component for each in fits]
     refits = map(of_mean, emulated.fits_at(second, components, workers, "Fitting the second set"))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._emulators.curves.points import STRETCHES
 from .._emulators.curves.shapes import Wander
 from .._emulators.protocol import Moments
 from .._study.data import input_columns
@@ -18,7 +19,7 @@ from .curve_block import CurveBatch, CurveBlock, Unmeasured
 from .terms import Term
 
 _ENTRIES = 1_000_000  # of draws × rows, in one call of the core
-_FEWEST_UNITS, _STRETCHES, _MOST_FOLDS = 3, 5, 32
+_MOST_FOLDS = 32
 _FEWEST_DRAWS, _SECONDS_TO_LEAVE_OUT = 24, 2.0  # nominal
 
 
@@ -133,16 +134,12 @@ class CurveConditioner:
         return mean, variance
 
     def _folds(self) -> Ints:
-        """(n,): rows that are left out together. They are a site's, or among few sites a curve's,
-        or among few curves a stretch of each."""
-        block = self.block
-        for units in (block.cell, block.points.curve):
-            if (unit := np.unique(units, return_inverse=True)[1]).max() + 1 >= _FEWEST_UNITS:
-                return np.asarray(
-                    unit % (_MOST_FOLDS if block.largest or units is not block.cell else 1)
-                )
-        starts, counts = np.searchsorted(unit, unit), np.bincount(unit)[unit]
-        return np.asarray((np.arange(len(unit)) - starts) * _STRETCHES // counts)
+        """(n,): rows that are left out together. Sites that nothing ties need only one pass."""
+        way, unit = self.block.points.units()
+        if way == "stretch":
+            starts, counts = np.unique(unit, return_index=True)[1][unit], np.bincount(unit)[unit]
+            return np.asarray((np.arange(len(unit)) - starts) * STRETCHES // counts)
+        return np.asarray(unit % (_MOST_FOLDS if self.block.largest or way == "curve" else 1))
 
     def left_out(self, draws: Ints, *, given: bool) -> tuple[Ints, Floats, Floats]:
         """As many of the draws as are affordable; and the means and variances (·, n) of the rows'

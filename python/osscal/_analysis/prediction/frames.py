@@ -50,11 +50,15 @@ class _Table:
         keys = slots.site, self._first[slots.group] + slots.column, slots.position
         self._parts.append([each.ravel() for each in np.broadcast_arrays(*keys, *values)])
 
-    def columns(self, rank: Ints | None, count: int) -> list[NDArray[Any]]:
-        """The site, the column, the position and `count` values: by the site's `rank`, and then by
+    def columns(self, rank: Ints | None) -> list[NDArray[Any]]:
+        """The site, the column, the position and the values: by the site's `rank`, and then by
         the next two."""
-        none = [np.empty(0, np.int64)] * 2 + [np.empty(0)] * (1 + count)
-        site, *rest = map(np.concatenate, zip(none, *self._parts, strict=True))
+        if not self._parts:
+            raise InputError(
+                "too few runs reach any of the wanted positions; plan runs there with `osscal "
+                "design --sites`, make them, and pass them as the runs"
+            )
+        site, *rest = map(np.concatenate, zip(*self._parts, strict=True))
         order = np.lexsort((rest[1], rest[0], site if rank is None else rank[site]))
         return [each[order] for each in (site, *rest)]
 
@@ -76,7 +80,7 @@ def prediction_frame(
         site = each.slots.site.ravel()
         counts = np.maximum(np.bincount(site, None, len(shares)), 1)
         shares = np.fmax(shares, np.bincount(site, own, len(shares)) / counts)
-    site, column, position, *values = table.columns(order.argsort(), 4)
+    site, column, position, *values = table.columns(order.argsort())
     columns = (np.array(site_labels(sites.keys))[site], table.names[column].tolist(), *values)
     inputs = inputs_frame(data, sites).set_axis(input_titles(data), axis=1).iloc[site]
     frame = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
@@ -98,9 +102,7 @@ def joint_frame(places: Places, parts: Iterable[tuple[Slots, Floats]], basis: bo
         table.add(slots, done + np.arange(own[0].size).reshape(own[0].shape))
         drawn.append(own.reshape(len(own), -1))
         done += own[0].size
-    if not drawn:
-        raise InputError("too few runs reach any of the wanted points; give runs that do")
-    site, column, position, which = table.columns(None, 1)
+    site, column, position, which = table.columns(None)
     keys = np.column_stack([places.order.argsort()[site], np.nan_to_num(position, nan=-np.inf)])
     _, first, line = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     values = np.full((len(drawn[0]), len(first), len(table.names)), np.nan)
@@ -149,7 +151,7 @@ def loo_frame(
             centre, spread = replace(mixture, logged=()).mean_and_sd(tests.site, known)
             z, found = (values - centre) / spread, mixture.mean_and_sd(tests.site, known)
         table.add(slots, observed, *found, z, side)
-    columns = table.columns(None, 5)
+    columns = table.columns(None)
     test, column, position, observed, mean, sd, z, side = (
         c[np.isfinite(columns[3])] for c in columns
     )

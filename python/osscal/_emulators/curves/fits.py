@@ -21,6 +21,7 @@ from .points import Points, points_of, runs_on, standardised
 from .shapes import FEWEST_REACHING, Shapes, Wander, shapes_of
 
 _LEFT_OUT = 0.02  # of a point's noise: the norm of all that the shapes may leave out
+_RUNS_COMPARED = 16
 _LEAST_WEIGHT = 0.01  # of a run: far from the posterior, an error may be ten times as large
 
 
@@ -152,6 +153,17 @@ def _crowding(u: Floats) -> Floats:
     )
 
 
+def _with_doubt(shapes: Shapes, sites: Sites, basis: Basis) -> Shapes:
+    """Between the points of the runs' own grids, a curve is known to about half of the gap between
+    their cubic and their straight line."""
+    runs = shapes.runs[np.argsort(-_crowding(sites.u[shapes.runs]), kind="stable")[:_RUNS_COMPARED]]
+    gaps = np.subtract(
+        *(runs_on(sites, basis, runs, shapes.positions, each) for each in (False, True))
+    )
+    sd = np.hypot(shapes.remainder.sd, np.sqrt(np.mean(np.nan_to_num(gaps) ** 2, axis=0)) / 2)
+    return replace(shapes, remainder=replace(shapes.remainder, sd=sd))
+
+
 def fit_curves(
     data: StudyData,
     sites: Sites,
@@ -161,13 +173,14 @@ def fit_curves(
     workers: Workers,
     label: str,
 ) -> CurveFits:
-    """At these positions of each site. One with none, or with no run there, has no surrogate."""
+    """At the tested sites' measured positions, or else at these. A site with none, or with no run
+    there, has no surrogate."""
     found, tolerance = dict[int, Shapes](), _tolerance(data, basis)
-    for site, own in enumerate(positions):
+    for site, own in enumerate(positions or measured_positions(data, basis)):
         runs = np.arange(*sites.offsets[site : site + 2])
         z = runs_on(sites, basis, runs, own)
         if shapes := shapes_of(z, own, runs, _crowding(sites.u[runs]), tolerance):
-            found[site] = shapes
+            found[site] = _with_doubt(shapes, sites, basis) if positions else shapes
     as_sites = _as_sites(sites.u, list(found.values()))
 
     def fit(own: Sites, kernel: Kernel) -> SiteFits:

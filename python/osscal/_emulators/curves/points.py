@@ -1,6 +1,7 @@
 """A curve's points in the tests and in the runs, whether they came as rows or as columns."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -9,6 +10,7 @@ from ..._study.data import Group, Sites, StudyData
 from ..._support import Floats, InputError, Ints, Mask
 from ..basis import Basis
 
+_FEWEST_UNITS, STRETCHES = 3, 5  # of sites or curves to leave out; and else of each curve
 _ROUNDING = 1e-6  # of a grid's span: a solver prints its ends to single precision
 # Knots of the bias over all the sites, whose cube is its cost; and the fewest and most at one
 _KNOTS, _KNOTS_AT_A_SITE = 256, (8, 48)
@@ -30,6 +32,13 @@ class Points:
 
     def __getitem__(self, rows: Ints | Mask) -> "Points":
         return Points(*(values[rows] for values in vars(self).values()))
+
+    def units(self) -> tuple[Literal["site", "curve", "stretch"], Ints]:
+        """What is left out at a time, and each point's site or else curve, counted from 0."""
+        site, curve = (np.unique(each, return_inverse=True)[1] for each in (self.site, self.curve))
+        if site.max() + 1 >= _FEWEST_UNITS:
+            return "site", site
+        return "curve" if curve.max() + 1 >= _FEWEST_UNITS else "stretch", curve
 
 
 def points_of(data: StudyData, group: Group) -> Points:
@@ -63,19 +72,23 @@ def standardised(basis: Basis, values: Floats) -> Floats:
     return np.asarray((values - basis.centre[0]) / basis.scale[0])
 
 
-def interpolated(grid: Floats, values: Floats, positions: Floats) -> Floats:
+def interpolated(grid: Floats, values: Floats, positions: Floats, linear: bool = False) -> Floats:
     """(·, len(grid)) -> (·, G) by monotone cubics, which keep a step a step; NaN beyond."""
     slack = _ROUNDING * (np.ptp(grid) or abs(grid[0]))
     near = np.clip(positions, grid[0], grid[-1])
     if len(grid) == 1 or np.array_equal(grid, near):
         found = values * np.ones(len(near))
+    elif linear:
+        found = np.array([np.interp(near, grid, each) for each in values])
     else:
         with np.errstate(over="ignore"):  # of a harmonic mean with a slope near zero
             found = PchipInterpolator(grid, values, axis=1)(near)
     return np.where(np.abs(near - positions) <= slack, found, np.nan)
 
 
-def runs_on(sites: Sites, basis: Basis, runs: Ints, positions: Floats) -> Floats:
+def runs_on(
+    sites: Sites, basis: Basis, runs: Ints, positions: Floats, linear: bool = False
+) -> Floats:
     """(len(runs), G), standardised: NaN where a run has no value."""
     group, found = basis.group, np.full((len(runs), len(positions)), np.nan)
     if group.positions:
@@ -92,5 +105,7 @@ def runs_on(sites: Sites, basis: Basis, runs: Ints, positions: Floats) -> Floats
     for key, members in by_grid.items():
         rows, values = zip(*members, strict=True)
         if key:
-            found[list(rows)] = interpolated(np.frombuffer(key), np.array(values), positions)
+            found[list(rows)] = interpolated(
+                np.frombuffer(key), np.array(values), positions, linear
+            )
     return found

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ... import plots
 from ..._analysis.prediction.frames import loo_scores
-from ..._record.summary import curve_counts
+from ..._emulators.curves.points import STRETCHES, points_of
 from ..._record.views import ResultView
 from ..._study.data import StudyData
 from ..._support import InputError, listed
@@ -16,7 +16,11 @@ from .._curves import curve_groups, curves_shown, group_label
 from . import markup
 
 _MOST_PAIRED, _MOST_PANELS, _MOST_RESPONSES = 6, 16, 4
-_FEWEST_TO_HIDE = 3  # sites, or else curves
+_HIDDEN = {
+    "site": "each site's tests are",
+    "curve": "each curve is",
+    "stretch": f"{STRETCHES} stretches of each curve are",
+}
 _MOST_SITES_TO_SWEEP = 1000  # interpolating between more would take longer than the calibration
 
 
@@ -50,17 +54,13 @@ def _errors(result: ResultView) -> pd.DataFrame:
 
 
 def _hidden(data: StudyData) -> Iterator[str]:
-    """What leave-one-out hides at a time, as `CurveConditioner` chooses it."""
+    """What leave-one-out hides at a time."""
     ways: dict[str, list[str]] = {}
     for group in data.groups:
-        sites = np.unique(data.tests.site[np.isfinite(data.tests.y[:, group.columns]).any(axis=1)])
-        way = "each site's tests are"
-        if group.is_curve and len(sites) < _FEWEST_TO_HIDE:
-            is_few = curve_counts(data, [group])[0] < _FEWEST_TO_HIDE
-            way = "five stretches of each curve are" if is_few else "each curve is"
-        ways.setdefault(way, []).append(group.name)
-    for way, names in ways.items():
-        start = f"For {listed(names)}, {way}" if len(ways) > 1 else way.capitalize()
+        way = points_of(data, group).units()[0] if group.is_curve else "site"
+        ways.setdefault(_HIDDEN[way], []).append(group.name)
+    for words, names in ways.items():
+        start = f"For {listed(names)}, {words}" if len(ways) > 1 else words.capitalize()
         yield f"{start} hidden in turn."
 
 
