@@ -195,8 +195,8 @@ class Result:
 
         Args:
             runs: The simulator's runs at new sites, which make their predictions sharper.
-            sites: The new sites' inputs, if `runs` is not given or lacks them. With neither,
-                predicts at the tested sites.
+            sites: The new sites' inputs, if `runs` is not given or lacks them, and any positions
+                along their curves. With neither, predicts at the tested sites.
             bias: Correct the simulator by the discrepancy. If False, the simulator alone.
             noise: Predict a new measurement, not the true value.
             basis: Predict the principal components' scores, not the outputs.
@@ -208,7 +208,7 @@ class Result:
 
         Returns:
             A row for each site and output: `site`, `output`, `mean`, `sd`, `lower`, `upper`, and
-            the inputs. Sites keep the order of their table.
+            the inputs; for curves, a row for each position too. Sites keep their table's order.
 
         Raises:
             InputError: The runs or sites cannot be used, or prediction needs more memory than there
@@ -249,8 +249,8 @@ class Result:
 
         Args:
             runs: The simulator's runs at new sites, which make their predictions sharper.
-            sites: The new sites' inputs, if `runs` is not given or lacks them. With neither,
-                predicts at the tested sites.
+            sites: The new sites' inputs, if `runs` is not given or lacks them, and any positions
+                along their curves. With neither, predicts at the tested sites.
             bias: Correct the simulator by the discrepancy. If False, the simulator alone.
             noise: Predict a new measurement, not the true value.
             basis: Predict the principal components' scores, not the outputs.
@@ -262,7 +262,7 @@ class Result:
             progress: Whether to show progress bars; by default, only on a terminal.
 
         Returns:
-            A column for each output, indexed by `draw` and `site`.
+            A column for each output, indexed by `draw`, `site` and any `along` column.
 
         Raises:
             InputError: The runs or sites cannot be used, or prediction needs more memory than there
@@ -291,8 +291,8 @@ class Result:
     ) -> pd.DataFrame:
         """Each measurement, predicted from the other sites' tests.
 
-        The basis, the hyperparameters and the posterior of the parameters are those of all the
-        tests.
+        With curves at under three sites, a curve or a stretch of one is left out instead. The
+        basis, the hyperparameters and the posterior of the parameters are those of all the tests.
 
         Args:
             bias: Correct the simulator by the discrepancy. If False, the simulator alone.

@@ -69,7 +69,7 @@ def run(
         out: A folder whose `runs.csv` gets each run as it finishes. The same call goes on from
             there after an interruption, or with a higher budget.
         seed: The same seed gives the same result, however often it is interrupted.
-        vectorized: The function takes and returns arrays, with an entry for each run.
+        vectorized: The function takes and returns arrays, with an entry or a curve for each run.
         batch: Runs in one job: by default 1, or 1,000 if vectorized.
         timeout: Seconds after which a call is stopped, with all that it started.
         jobs: Make this many runs at a time on this machine.

@@ -54,8 +54,9 @@ class Study:
         stochastic: Whether the simulator is random, so that tests are set against its mean. By
             default, true if repeated runs differ.
         simulator: How to make a run, for a campaign that is given no simulator. It has a `function`
-            (with `vectorized`) or a `command` (with `templates`, `files`, `read` and `patterns`),
-            and a `timeout`. Nothing is run or imported here, and a result does not keep it.
+            (with `vectorized`) or a `command` (with `templates`, `files`, `read`, `patterns` and
+            `table`), and a `timeout`. Nothing is run or imported here, and a result does not keep
+            it.
         emulator: "on-site" fits each site's own runs. "joint" fits all runs at once, over inputs
             and parameters, wherever they were made. "auto" is on site unless no run is at a site.
         kernel: Of the surrogates: "gaussian", or "matern52" or "matern32" for a rougher simulator.
