@@ -44,29 +44,33 @@ void each_factor(const Curves& curves, const CurveBatch& batch, Index points,
 // slopes of the whole density (Fisher's identity).
 struct SiteFit {
   SiteRows rows;
-  Matrix values, fitted;  // q × c, and H·values
-  Smoothed smoothed;      // of X
+  Matrix values;      // q × c, in packets
+  Matrix signal;      // H·values plus the Markov terms' means given X, if it is wanted
+  Smoothed smoothed;  // of X
 };
 
 template <class Use>
 void each_site(const Curves& curves, const CurveBatch& batch, Index b, const Reduction& reduction,
                const Elimination& elimination, const std::pair<Vector, Vector>& weights,
-               const Runtime& runtime, Use use) {
+               bool wants_signal, const Runtime& runtime, Use use) {
   const std::vector<Matrix> roots = elimination.roots(runtime);
   const Vector of_z = weights.first.cwiseProduct(row_for(batch.variances, b));
   const Vector of_w = reduction.latent * weights.second;
   runtime.for_each(curves.sites.size(), [&](Index s, int, const Runtime&) {
     const CurveSite& site = curves.sites[s];
-    const Index q = site.loadings.cols();
-    SiteFit fit{SiteRows(curves, batch, site, b), Matrix(q, 1 + roots[s].cols()), {}, {}};
+    const Index q = site.columns(), c = in_packets(1 + roots[s].cols());
+    SiteFit fit{SiteRows(curves, batch, site, b), Matrix::Zero(q, c), {}, {}};
     fit.values.col(0).head(site.latents) = of_w.segment(site.first_latent, site.latents);
     fit.values.col(0).tail(site.cells) = of_z.segment(site.first_cell, site.cells);
-    fit.values.rightCols(roots[s].cols()) = roots[s];
-    fit.fitted = fit.rows.columns.leftCols(q) * fit.values;
-    const Vector rho = batch.residuals.row(b).segment(site.first_cell, site.cells);
-    Matrix left = -fit.fitted;
-    left.col(0) += fit.rows.columns.col(q) + site.loadings.rightCols(site.cells) * rho;
-    fit.smoothed = fit.rows.markov.smooth(std::move(left));
+    fit.values.middleCols(1, roots[s].cols()) = roots[s];
+    Matrix blend = Matrix::Zero(q + 1, c);  // of H and e, that gives X
+    blend.topRows(q) = -fit.values;
+    blend.col(0).segment(site.latents, site.cells) +=
+        batch.residuals.row(b).segment(site.first_cell, site.cells);
+    blend(q, 0) = 1.0;
+    if (wants_signal) fit.signal = fit.rows.columns.leftCols(q) * fit.values;
+    fit.smoothed = fit.rows.markov.smooth(fit.rows.columns.leftCols(q + 1) * blend,
+                                          wants_signal ? &fit.signal : nullptr);
     use(s, fit);
   });
 }
@@ -83,11 +87,13 @@ void add_site_slopes(const Curves& curves, const CurveBatch& batch, Index b, con
     Vector slope = 2.0 * diagonal_share(own) * variance * scale.cwiseProduct(of_own);
     if (own.kind == Kind::kMarkov) {
       slope += std::sqrt(variance) * found.load_slopes.col(j);
-      const Eigen::ArrayXd decay = fit.rows.markov.decay.col(j++);
-      if (own.term.x.cols()) {  // ∂φ/∂log θ = −φ·log φ/2
-        slopes[own.term.column] -=
-            0.5 * found.decay_slopes.col(j - 1).dot((decay * decay.max(1e-300).log()).matrix());
+      if (own.term.x.cols()) {  // ∂φ/∂log θ = φ·|Δx|/(2√θ)
+        const Vector steps =
+            fit.rows.markov.decay.col(j).cwiseProduct(site.gaps.col(j).cwiseMin(1e300));
+        slopes[own.term.column] +=
+            0.5 * found.decay_slopes.col(j).dot(steps) / std::sqrt(theta_of(own, batch, b)[0]);
       }
+      ++j;
     }
     slopes[own.term.variance_column()] += 0.5 * scale.dot(slope);
     const Index width = site.widths[k];
@@ -147,7 +153,15 @@ Curves::Curves(std::vector<CurveTerm> its_terms, std::vector<CurveSite> its_site
     site.latents = latents - site.first_latent;
     site.first_cell = cells;
     cells += site.cells = site.loadings.cols() - site.latents;
-    size += site.rows.size();
+    const Index n = site.rows.size();
+    size += n;
+    site.loadings.conservativeResizeLike(Matrix::Zero(n, in_packets(site.columns() + 1)));
+    site.gaps = Matrix::NullaryExpr(n, markov.size(), [&](Index i, Index j) {
+      const Term& term = terms[markov[j]].term;
+      const Index row = site.rows[i], before = site.rows[i - (i > 0)];
+      const bool goes_on = i > 0 && term.level[row] == term.level[before];
+      return goes_on ? (term.x.row(row) - term.x.row(before)).cwiseAbs().sum() : kInfinite;
+    });
   }
 }
 
@@ -183,9 +197,11 @@ Gradient gradient(const Curves& curves, const CurveBatch& batch, bool of_scales,
     const auto weights = found.weights(batch.residuals.row(b));
     result.residuals.row(b) = -weights.first;
     Matrix by_site = Matrix::Zero(curves.sites.size(), width);
-    each_site(curves, batch, b, reduction, found, weights, inner, [&](Index s, const SiteFit& fit) {
-      add_site_slopes(curves, batch, b, curves.sites[s], fit, by_site.row(s), result.scales);
-    });
+    each_site(curves, batch, b, reduction, found, weights, false, inner,
+              [&](Index s, const SiteFit& fit) {
+                add_site_slopes(curves, batch, b, curves.sites[s], fit, by_site.row(s),
+                                result.scales);
+              });
     result.hyperparameters.row(b) = by_site.colwise().sum();
     add_latent_slopes(curves, batch, b, reduction.latent, weights.second,
                       found.latent_precision(inner), result.hyperparameters.row(b), inner);
@@ -214,19 +230,21 @@ ByRow smooth(const Curves& curves, const CurveBatch& batch, const Runtime& runti
   const auto add = [&](Index b, const Reduction& reduction, Elimination& found,
                        const Runtime& inner) {
     const auto weights = found.weights(batch.residuals.row(b));
-    each_site(curves, batch, b, reduction, found, weights, inner, [&](Index s, const SiteFit& fit) {
-      const Smoothed& own = fit.smoothed;
-      const Matrix signal = fit.fitted + own.states;
-      const Index roots = signal.cols() - 1;
-      for (Index i = 0; i < signal.rows(); ++i) {
-        const Index row = curves.sites[s].rows[i];
-        result.weights(b, row) = own.weights(i, 0);
-        result.precision(b, row) = own.precision[i] - own.weights.row(i).tail(roots).squaredNorm();
-        result.mean(b, row) = signal(i, 0);
-        result.variance(b, row) =
-            std::max(own.variance[i], 0.0) + signal.row(i).tail(roots).squaredNorm();
-      }
-    });
+    each_site(curves, batch, b, reduction, found, weights, true, inner,
+              [&](Index s, const SiteFit& fit) {
+                const Smoothed& own = fit.smoothed;
+                const Matrix& signal = fit.signal;
+                const Index roots = signal.cols() - 1;
+                for (Index i = 0; i < signal.rows(); ++i) {
+                  const Index row = curves.sites[s].rows[i];
+                  result.weights(b, row) = own.weights(i, 0);
+                  result.precision(b, row) =
+                      own.precision[i] - own.weights.row(i).tail(roots).squaredNorm();
+                  result.mean(b, row) = signal(i, 0);
+                  result.variance(b, row) =
+                      std::max(own.variance[i], 0.0) + signal.row(i).tail(roots).squaredNorm();
+                }
+              });
   };
   each_factor(curves, batch, batch.size(), runtime, add);
   return result;
@@ -250,13 +268,14 @@ Matrix draw_signal(const Curves& curves, const CurveBatch& batch,
       const SiteRows own(curves, batch, site, b);
       Vector signal =
           own.columns.leftCols(site.latents) * of_w.segment(site.first_latent, site.latents) +
-          site.loadings.rightCols(site.cells) * of_z.segment(site.first_cell, site.cells);
-      for (Index j = 0; j < own.markov.load.cols(); ++j) {
+          site.loadings.middleCols(site.latents, site.cells) *
+              of_z.segment(site.first_cell, site.cells);
+      for (Index j = 0; j < own.markov.loads.cols(); ++j) {
         double state = 0.0;
         for (Index i = 0; i < signal.size(); ++i) {
           const double decay = own.markov.decay(i, j);
           state = decay * state + std::sqrt(1.0 - decay * decay) * normal(engine);
-          signal[i] += own.markov.load(i, j) * state;
+          signal[i] += own.markov.loads(i, j) * state;
         }
       }
       draws(b, site.rows) = signal.transpose();

@@ -8,10 +8,13 @@
 #pragma once
 
 #include <cstdint>
+#include <limits>
 
 #include "osscal/density.hpp"
 
 namespace osscal {
+
+inline constexpr double kInfinite = std::numeric_limits<double>::infinity();
 
 struct CurveTerm {
   enum class Kind { kIndependent = 0, kMarkov = 1, kLatent = 2 };
@@ -25,8 +28,11 @@ struct CurveSite {
   Indices rows;     // of the block, in their order along the curves
   Matrix loadings;  // rows × columns: W, term after term, and then Z
   Indices widths;   // the columns of each term; 0 unless it is latent
-  // Set by the block
+  // Set by the block, which also pads the loadings to whole packets with a column to spare
   Index latents = 0, cells = 0, first_latent = 0, first_cell = 0;
+  Matrix gaps{};  // rows × Markov terms: |Δx| from the row before; infinite where a level starts
+
+  Index columns() const { return latents + cells; }
 };
 
 struct Curves {

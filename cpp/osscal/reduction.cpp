@@ -11,6 +11,7 @@ namespace {
 
 // A pivot below this share of its diagonal entry is rounding error.
 constexpr double kLeastPivot = 1e-13;
+constexpr double kFarthest = 100.0;  // lengths; a smaller correlation would soon be subnormal
 
 // Rotates the rows so that only the last min(k, width) load on the first `width` columns.
 void gather_at_the_end(Matrix& rows, Index width) {
@@ -57,40 +58,38 @@ double diagonal_share(const CurveTerm& own) {
 
 SiteRows::SiteRows(const Curves& curves, const CurveBatch& batch, const CurveSite& site,
                    Index point) {
-  const Index n = site.rows.size(), q = site.loadings.cols();
+  const Index n = site.rows.size(), q = site.columns();
   const auto at_rows = [&](const auto& values) -> Vector {
     return Vector::NullaryExpr(n, [&](Index i) { return values[site.rows[i]]; });
   };
-  columns.resize(n, q + 1);
-  columns.leftCols(q) = site.loadings;
   markov.own.setZero(n);
+  columns = site.loadings;
   for (Index k = 0, first = 0; k < static_cast<Index>(curves.terms.size()); ++k) {
     const CurveTerm& own = curves.terms[k];
     const Matrix& given = batch.scales[k];
     scales.push_back(given.size() ? at_rows(row_for(given, point)) : Vector::Ones(n));
     markov.own += diagonal_share(own) * variance_of(own, batch, point) * scales[k].cwiseAbs2();
-    auto loadings = columns.middleCols(first, site.widths[k]);
-    if (given.size()) loadings = scales[k].asDiagonal() * loadings;
+    for (Index i = 0; i < n && given.size() && site.widths[k]; ++i) {
+      for (Index j = first; j < first + site.widths[k]; ++j) columns(i, j) *= scales[k][i];
+    }
     first += site.widths[k];
   }
-  markov.load.resize(n, curves.markov.size());
+  markov.loads.resize(n, curves.markov.size());
   markov.decay.resize(n, curves.markov.size());
-  for (Index j = 0; j < markov.load.cols(); ++j) {
+  for (Index j = 0; j < markov.loads.cols(); ++j) {
     const CurveTerm& own = curves.terms[curves.markov[j]];
-    markov.load.col(j) = std::sqrt(variance_of(own, batch, point)) * scales[curves.markov[j]];
-    if (n == 0) continue;
-    const Eigen::ArrayXd level = at_rows(own.term.level);
-    Eigen::ArrayXd decay = Eigen::ArrayXd::Ones(n - 1);
-    if (own.term.x.cols()) {
-      const Eigen::ArrayXd x = at_rows(own.term.x.col(0));
-      decay = ((x.tail(n - 1) - x.head(n - 1)).abs() / -std::sqrt(theta_of(own, batch, point)[0]));
-      decay = decay.max(-100.0).exp();  // any less would soon be subnormal, and slow
-    }
-    markov.decay.col(j) << 0.0, (level.tail(n - 1) == level.head(n - 1)).select(decay, 0.0);
+    markov.loads.col(j) = std::sqrt(variance_of(own, batch, point)) * scales[curves.markov[j]];
+    Eigen::ArrayXd decay = site.gaps.col(j);
+    if (own.term.x.cols()) decay /= std::sqrt(theta_of(own, batch, point)[0]);
+    decay = (-decay.min(kFarthest)).exp();
+    markov.decay.col(j) = (site.gaps.col(j).array().isFinite()).select(decay, 0.0);
   }
-  const Eigen::ArrayXd rest = at_rows(row_for(batch.rest, point));
-  columns.col(q) = rest.isNaN().select(0.0, rest);
-  markov.own = rest.isNaN().select(std::numeric_limits<double>::infinity(), markov.own.array());
+  const auto rest = row_for(batch.rest, point);
+  for (Index i = 0; i < n; ++i) {
+    const double value = rest[site.rows[i]];
+    columns(i, q) = std::isnan(value) ? 0.0 : value;
+    if (std::isnan(value)) markov.own[i] = kInfinite;
+  }
   is_factored = markov.filter();
 }
 
@@ -125,11 +124,11 @@ Reduction::Reduction(const Curves& curves, const CurveBatch& batch, Index point,
   std::vector<double> constants(rows.size());
   runtime.for_each(rows.size(), [&](Index s, int, const Runtime&) {
     const CurveSite& site = curves.sites[s];
-    const Index q = site.loadings.cols();
+    const Index q = site.columns();
     SiteRows own(curves, batch, site, point);
     own.markov.whiten(own.columns);
-    const Matrix gram = own.columns.transpose() * own.columns;
-    rows[s] = semidefinite_root(gram, q).transpose();
+    const Matrix gram = own.columns.transpose() * own.columns.leftCols(q + 1);
+    rows[s] = semidefinite_root(gram.topRows(q + 1), q).transpose();
     gather_at_the_end(rows[s], site.latents);
     tied[s] = std::min(rows[s].rows(), site.latents);
     const double left = gram(q, q) - rows[s].col(q).squaredNorm();

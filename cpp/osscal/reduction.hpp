@@ -19,7 +19,7 @@ struct SiteRows {
   SiteRows(const Curves& curves, const CurveBatch& batch, const CurveSite& site, Index point);
 
   std::vector<Vector> scales;  // each term's D
-  Matrix columns;              // rows × (q + 1): D·W, Z and e
+  Matrix columns;              // D·W, Z and e, in packets
   Markov markov;
   bool is_factored;
 };

@@ -61,6 +61,17 @@ def test_a_space_filling_design_has_no_crowd(p):
         assert crowd_among(np.random.default_rng(seed).random((40 * p, p))) is None
 
 
+def test_a_level_of_a_whole_number_is_no_crowd():
+    u = qmc.LatinHypercube(3, seed=0).random(120)
+    assert crowd_among(np.column_stack([u[:, :2], u[:, 2].round()])) is None
+
+
+def test_a_wander_takes_its_length_from_where_it_is_large():
+    t = np.linspace(0, 10, 400)
+    bumps = np.exp(-(((t - np.linspace(4, 5, 20)[:, None]) / 0.25) ** 2)) + 1e-9 * np.exp(-t)
+    assert Wander.of(bumps, np.ones(20), t).length < 10
+
+
 def test_a_crowd_is_found():
     crowd = crowd_among(crowded())
     assert not crowd[:40].any()

@@ -275,6 +275,51 @@ def test_a_result_is_saved_whole(biased, tmp_path):
         )
 
 
+def test_a_prediction_does_not_depend_on_the_other_wanted_positions():
+    field = measured(np.linspace(1, 2, 12), 30, error=lambda _, x, t: 0.1 * np.sin(2 * t))
+    grid = np.linspace(0, 40, 801)
+    result = calibrated(
+        field,
+        lambda x, k: {"t": grid, "y": decay(x, grid, k)},
+        {"hyperparameters": "fixed"},
+        discrepancy="gp",
+    )
+    few, many = (result.predict(sites={"x": 1.0, "t": t}).set_index("t") for t in ([1, 2], grid))
+    columns = ["mean", "sd"]
+    assert many.loc[[1, 2], columns].values == pytest.approx(few[columns].values, rel=0.03)
+    assert few["mean"][1] == pytest.approx(decay(1, 1, 0.7) + 0.1 * np.sin(2), abs=0.015)
+    assert many["sd"][40] > 5 * many["sd"][1]
+
+
+def test_positions_that_differ_by_rounding_are_one_to_the_bias():
+    steps, y = np.arange(14), measured([1.0, 1.0], 14)["y"][:28]
+    heights = [
+        calibrated(
+            pd.DataFrame({"x": 1.0, "t": np.append(steps / 10, other), "y": y}),
+            options={"hyperparameters": "fixed"},
+            discrepancy="gp",
+        )
+        .optimum.starts["lp"]
+        .iloc[0]
+        for other in (steps / 10, steps * 0.1)
+    ]
+    assert heights[0] == pytest.approx(heights[1], abs=0.01)
+
+
+def test_a_coarse_grid_widens_the_answer_by_its_error():
+    field, grid = measured(), np.linspace(0, 4, 4)
+    found = calibrated(field, lambda x, k: {"t": grid, "y": decay(x, grid, k)}).summary().loc["k"]
+    assert abs(found["mean"] - K[unknown_noise(field).argmax()]) < 2 * found["sd"]
+
+
+def test_a_downward_sweep_that_stops_short_is_told():
+    def simulator(x, k):
+        t = GRID[::-1][: None if k < 0.6 else 80]
+        return {"t": t, "y": decay(x, t, k)}
+
+    assert "runs_end_early" in codes(calibrated(measured(), simulator))
+
+
 def test_surrogates_are_checked_on_other_runs(result):
     runs = osscal.simulate(result.study, osscal.design(result.study, runs=9, seed=5), own_grid)
     shifted = runs.assign(y=runs["y"] + 0.1 * measured()["y"].std(ddof=0))

@@ -23,7 +23,7 @@ from .protocol import Flops, Moments, Response
 
 # In radii of the ellipsoid that holds all but a thousandth of a normal crowd: where its process
 # starts to give way, where it has, and how far its runs are taken from.
-_WITHIN, _BEYOND, _TAKEN = 1.6, 2.2, 2.6
+_WITHIN, _BEYOND, _TAKEN = 1.0, 1.4, 1.8
 _FEWEST, _KEPT = 6, 2  # runs for each parameter: of a crowd, and of those that also serve outside
 _DENSER = 100.0  # than if its runs were spread as evenly as a space-filling design's
 _STEPS = 20
@@ -60,8 +60,10 @@ class Ellipsoid:
 def crowd_among(u: Floats) -> Mask | None:
     """Of distinct points. From the densest place, concentration steps (Rousseeuw and Van Driessen
     1999) find the tightest few, which then take in all that lie among them."""
-    n, p = u.shape
-    if n < 2 * (fewest := _FEWEST * (p + 1)):
+    n, fewest = len(u), _FEWEST * (u.shape[1] + 1)
+    # One level of a whole number, or of a grid, has no volume, and would pass for a crowd.
+    u = u[:, [len(np.unique(each)) > n / 4 for each in u.T]]
+    if n < 2 * fewest or not u.size:
         return None
     distances, nearest = map(np.asarray, KDTree(u).query(u, count := max(fewest, n // 5)))
     crowd = np.isin(np.arange(n), nearest[distances[:, fewest - 1].argmin()])
@@ -126,7 +128,7 @@ def fit_nested(
         return fit(sites, kernel)
     region, p = Ellipsoid(points[crowd]), points.shape[1]
     radii = region.radii(points)
-    is_outer = radii > 1
+    is_outer = radii > _WITHIN
     is_outer[np.flatnonzero(crowd)[_spread(points[crowd], _KEPT * p)]] = True
     is_inner, is_outer = (radii <= _TAKEN)[point.ravel()], is_outer[point.ravel()]
     if min(np.diff(_subset(sites, own).offsets).min() for own in (is_inner, is_outer)) < 3 * p + 3:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._emulators.basis import Basis
 from .._emulators.curves.fits import CurveFits
+from .._emulators.curves.points import knots_at_a_site
 from .._emulators.curves.shapes import Wander
 from .._emulators.protocol import Moments
 from .._study.data import StudyData
@@ -23,15 +24,13 @@ from .curve_terms import (
     Form,
     as_correlations,
     form_of,
-    knots_for,
     spline_weights,
 )
 from .terms import Term, terms_of
 from .variables import Variable
 
 _NONE = np.empty((0, 0))  # the loadings of a term that has no latent values
-_NEGLIGIBLE = 1e-5  # a remainder's norm, in sds of the tests, that needs no correlation
-_ROW_FLOPS, _SITE_FLOPS = 1500.0, 1e5  # what a row's filter and a site's small matrices are worth
+_ROW_FLOPS, _SITE_FLOPS = 1500.0, 2e5  # what a row's filter and a site's small matrices are worth
 _PASSES_FOR_LIMITS = 18  # about six sweeps, of three factors' worth each
 
 
@@ -69,7 +68,7 @@ class CurveBlock(CurvePoints, Block):
         CurvePoints.__init__(self, data, basis, fits)
         terms = [self._on_curves(term) for term in terms_of(self)]
         terms.append(left := self._wandering("remainder", [s.remainder for s in fits.shapes]))
-        if max(np.linalg.norm(each.remainder.sd) for each in fits.shapes) < _NEGLIGIBLE:
+        if fits.is_close:  # its correlation would cost more than it could change
             terms[-1] = Term(left.name, left.variables[1:], left.factor)
         self._forms = [form_of(term, self.cell, len(self.sites)) for term in terms[1:]]
         # The core has each site's cells, and then one for each of its limits.
@@ -138,18 +137,17 @@ class CurveBlock(CurvePoints, Block):
         ends = len(self.y) + self.anchors + np.cumsum([0, *(len(each.positions) for each in more)])
         further = {each.site: (each, int(end)) for each, end in zip(more, ends, strict=False)}
         found = [self._site(s, *further.get(s, (None, 0))) for s in range(len(self.sites))]
-        places = [self.x]
+        places, most = [self.x], knots_at_a_site(1 + len(more) // 4)
         for each, start, end in zip(more, ends, ends[1:], strict=False):
             if each.site is None:
-                knots = knots_for(each.positions, len(self.sites))
-                own = (
-                    spline_weights(knots, each.positions),
-                    *[_NONE] * len(self._forms),
-                    each.loadings,
-                )
-                found.append((np.arange(start, end), list(own)))
+                knots, weights = self.wanted_knots(each.x, each.positions, most)
+                own = [weights, *[_NONE] * len(self._forms), each.loadings]
+                found.append((np.arange(start, end), own))
                 places.append(self.places(each.x, knots))
-        sites = []
+        sites, tied = [], sum(map(len, places)) * self.has_bias
+        require_memory(
+            50 * tied**2, f"the bias at {len(found):,} sites together", "use fewer sites"
+        )
         for rows, (*parts, z) in found:
             parts = parts[not self.has_bias :] + [_NONE] * bool(self.anchors)
             padded = [np.pad(each, [(0, len(rows) - len(each)), (0, 0)]) for each in (*parts, z)]

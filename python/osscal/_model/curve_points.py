@@ -7,10 +7,10 @@ from scipy import sparse
 
 from .._emulators.basis import Basis, component_name
 from .._emulators.curves.fits import CurveFits
-from .._emulators.curves.points import points_of, standardised
+from .._emulators.curves.points import knots_at_a_site, points_of, standardised
 from .._study.data import StudyData
 from .._support import Floats, Ints
-from .curve_terms import knots_for
+from .curve_terms import distinct, extended, knots_for, spline_weights
 from .observations import Observations, noise_weights
 
 _WEAKEST = 0.05  # of the best seen shape: one that gaps leave less of is not fitted to the tests
@@ -53,7 +53,9 @@ class CurvePoints(Observations):
         self.mean = np.concatenate([np.linalg.lstsq(z, y[rows], _WEAKEST)[0] for z, rows in seen])
         self.rest, self.owner = (y - self._z @ self.mean)[None], np.arange(len(self.mean))
 
-        self.knots = [knots_for(each.positions, len(self.sites)) for each in fits.shapes]
+        self.knots = [
+            knots_for(each.positions, knots_at_a_site(len(self.sites))) for each in fits.shapes
+        ]
         places = map(self.places, data.sites.x[self.sites], self.knots)
         self.x = self.bias_places = np.vstack(list(places))
 
@@ -66,6 +68,18 @@ class CurvePoints(Observations):
         low, span = self.points.position.min(), np.ptp(self.points.position)
         return np.column_stack([np.tile(x, (len(knots), 1)), (knots - low) / (span or np.inf)])
 
+    def wanted_knots(self, x: Floats, positions: Floats, most: int) -> tuple[Floats, Floats]:
+        """Those of a further site, and its positions' weights. What is predicted at a position must
+        not depend on the others that are wanted. So the knots are the nearest site's or, if that
+        has its exact bias, the positions themselves or `most` over the measured span."""
+        nearest = int(np.linalg.norm(self.data.sites.x[self.sites] - x, axis=1).argmin())
+        knots, ends = self.knots[nearest], np.quantile(self.points.position, [0, 1])
+        if len(knots) == len(distinct(self.fits.shapes[nearest].positions)):
+            if len(positions) <= most or ends[0] == ends[1]:
+                return (knots := knots_for(positions, most)), spline_weights(knots, positions)
+            knots = np.linspace(ends[0], ends[1], most)
+        return extended(knots, positions)
+
     def at_rows(self, mean: Floats) -> Floats:
         return np.asarray(self._centre + self.moved(mean))
 
@@ -73,5 +87,5 @@ class CurvePoints(Observations):
         return np.asarray((self._z @ change.T).T)
 
     def by_site(self, shares: Floats) -> Floats:
-        points = np.maximum(list(map(len, self.rows_at)), 1)
-        return np.asarray(np.minimum(np.bincount(self.fits.site_of_cell, shares) / points, 1))
+        site = self.fits.site_of_cell
+        return np.asarray(np.bincount(site, shares) / np.bincount(site))

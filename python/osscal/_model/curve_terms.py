@@ -10,17 +10,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .._emulators.curves.points import knots_at_a_site
 from .._support import Floats, Ints
 from .terms import Term
 
 INDEPENDENT, MARKOV, LATENT = range(3)
+_SAME = 1e-6  # of a curve's span
+_WIDER = 1.3  # each step between knots than the one before, beyond the tests
 
 
-def knots_for(positions: Floats, sites: int) -> Floats:
+def distinct(positions: Floats) -> Floats:
+    """Without those that are only a rounding away from the one before."""
+    return positions[np.diff(positions, prepend=-np.inf) > _SAME * np.ptp(positions)]
+
+
+def knots_for(positions: Floats, count: int) -> Floats:
     """Evenly spaced in the mean of position and rank, so that crowded points get their share."""
-    count = knots_at_a_site(sites)
-    if len(positions) <= count:
+    if len(positions := distinct(positions)) <= count:
         return positions
     way = (positions - positions[0]) / np.ptp(positions) + np.linspace(0, 1, len(positions))
     return np.interp(np.linspace(0, 2, count), way, positions)
@@ -30,7 +35,26 @@ def spline_weights(knots: Floats, positions: Floats) -> Floats:
     """(G, knots)"""
     if len(knots) == 1:
         return np.ones((len(positions), 1))
-    return np.asarray(CubicSpline(knots, np.eye(len(knots)))(positions))
+    coded = ((each - knots[0]) / np.ptp(knots) for each in (knots, positions))
+    return np.asarray(CubicSpline(next(coded), np.eye(len(knots)))(next(coded)))
+
+
+def extended(knots: Floats, positions: Floats) -> tuple[Floats, Floats]:
+    """These knots and any more that the positions need, and the weights (G, ·) on them all. Within
+    their span the spline is their own. Beyond it the knots lie ever further apart."""
+    sides, step = np.sign(positions - np.clip(positions, *knots[[0, -1]])), np.diff(knots).mean()
+    parts = []
+    for side in np.unique(sides):
+        own, end = knots, knots[-1 if side > 0 else 0]
+        if side:
+            count = np.log1p(np.max(side * (positions - end)) / step * (_WIDER - 1)) / np.log(
+                _WIDER
+            )
+            steps = (_WIDER ** np.arange(count + 3) - 1) / (_WIDER - 1)
+            own = np.sort(end + side * step * steps)
+        weights = spline_weights(own, np.clip(positions, own[0], own[-1]))
+        parts.append((own, weights * (sides == side)[:, None]))
+    return np.concatenate([own for own, _ in parts]), np.hstack([each for _, each in parts])
 
 
 def as_correlations(term: Term) -> Term:

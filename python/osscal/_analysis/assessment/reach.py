@@ -16,10 +16,11 @@ def _short_sites(model: CurveModel, draws: Floats) -> Iterator[tuple[int, float,
     """Each one, where those runs usually end, and where its measurements do."""
     sites, scale = model.data.sites, np.maximum(draws.std(axis=0), 1e-12)
     for site, shapes in zip(model.sites.tolist(), model.fits.shapes, strict=True):
-        if (shapes.reach < shapes.positions[-1]).any():
+        if (shapes.reach != (ends := shapes.positions[[0, -1]])).any():
             reach = shapes.reach[KDTree(sites.u[shapes.runs] / scale).query(draws / scale)[1]]
-            if (short := reach < shapes.positions[-1]).mean() >= _LEAST_SHARE:
-                yield site, float(np.median(reach[short])), float(shapes.positions[-1])
+            for own, end in zip(reach.T, ends, strict=True):  # a sweep may go downwards
+                if (own != end).mean() >= _LEAST_SHARE:
+                    yield site, float(np.median(own[own != end])), float(end)
 
 
 def reach_notices(models: Sequence[ComponentModel], draws: Floats) -> tuple[Notice, ...]:
@@ -30,10 +31,12 @@ def reach_notices(models: Sequence[ComponentModel], draws: Floats) -> tuple[Noti
         return ()
     form = ".6g" if not data.along.is_date else ""
     ends = {site: for_users(np.array(own), data.along).tolist() for site, own in found.items()}
-    places = (f"{data.sites.keys[s]} at {a:{form}} of {b:{form}}" for s, (a, b) in ends.items())
+    places = (
+        f"{data.sites.keys[s]} at {a:{form}}, short of {b:{form}}" for s, (a, b) in ends.items()
+    )
     message = (
         f"Near the posterior, runs stop before the measurements do, at "
-        f"{counted(len(found), 'site')} ({data.along.name}: {listed(places, 4)}). The later "
+        f"{counted(len(found), 'site')} ({data.along.name}: {listed(places, 4)}). Those "
         "points are set against how longer runs go on, and the early end itself does not count "
         "against those values. Let the simulator run further, as with a lower cut-off, or leave "
         "those points out with `where`."

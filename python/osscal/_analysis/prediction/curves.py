@@ -14,7 +14,7 @@ from .mixture import NormalMixture, Options, Slots, in_units
 from .pieces import Pieces
 
 _ENTRIES, _FEWEST_DRAWS = 4_000_000, 64  # of draws × points
-_SITES_AT_ONCE = 32  # new ones, whose bias joins that of the tested sites
+_SITES_AT_ONCE = 16  # new ones, whose bias joins that of the tested sites
 
 
 @dataclass(frozen=True, eq=False)

@@ -139,6 +139,8 @@ def with_curves(places: Places, wanted: Wanted, workers: Workers) -> tuple[Place
         if wanted.sites is not emulated.data.sites:
             pieces, positions = _fresh_pieces(places, fits, wanted, workers)
             count, got = sum(map(len, positions)), dict(pieces(np.arange(1)))
+            if not len(wanted.sites.u):  # every tested site may be needed at all of them
+                count += len(fits.sites) * len(np.unique(np.concatenate(positions)))
             short = [
                 s for s, own in enumerate(positions) if s not in got or got[s].mean.size < len(own)
             ]

@@ -21,6 +21,7 @@ from .points import Points, points_of, runs_on, standardised
 from .shapes import FEWEST_REACHING, Shapes, Wander, shapes_of
 
 _LEFT_OUT = 0.02  # of a point's noise: the norm of all that the shapes may leave out
+_CLOSE = 5.0  # times that
 _RUNS_COMPARED = 16
 _LEAST_WEIGHT = 0.01  # of a run: far from the posterior, an error may be ten times as large
 
@@ -31,6 +32,7 @@ class CurveFits:
     sites: Ints  # (S,) ascending
     shapes: tuple[Shapes, ...]  # of each
     cells: SiteFits | NestedFits
+    is_close: bool  # what the shapes leave out is far below the noise
     kind: Literal["curves"] = "curves"
 
     @property
@@ -135,9 +137,9 @@ def _with_scatter(shapes: Shapes, residuals: Floats) -> Shapes:
     scatter too. Of that, only the error of a mean is the surrogate's."""
     runs, left = len(residuals), shapes.remainder
     own = Wander.of(residuals @ shapes.loadings.T, np.ones(runs), shapes.positions)
-    length = max((own, left), key=lambda each: float((each.sd**2).sum())).length
-    scatter = Wander(np.hypot(own.sd, left.sd), length)
-    return replace(shapes, remainder=replace(left, sd=left.sd / np.sqrt(runs)), scatter=scatter)
+    return replace(
+        shapes, remainder=replace(left, sd=left.sd / np.sqrt(runs)), scatter=own.plus(left)
+    )
 
 
 def _crowding(u: Floats) -> Floats:
@@ -154,14 +156,11 @@ def _crowding(u: Floats) -> Floats:
 
 
 def _with_doubt(shapes: Shapes, sites: Sites, basis: Basis) -> Shapes:
-    """Between the points of the runs' own grids, a curve is known to about half of the gap between
-    their cubic and their straight line."""
+    """The error of interpolating the runs' own grids, in those that count most."""
     runs = shapes.runs[np.argsort(-_crowding(sites.u[shapes.runs]), kind="stable")[:_RUNS_COMPARED]]
-    gaps = np.subtract(
-        *(runs_on(sites, basis, runs, shapes.positions, each) for each in (False, True))
-    )
-    sd = np.hypot(shapes.remainder.sd, np.sqrt(np.mean(np.nan_to_num(gaps) ** 2, axis=0)) / 2)
-    return replace(shapes, remainder=replace(shapes.remainder, sd=sd))
+    both = (runs_on(sites, basis, runs, shapes.positions, rival) for rival in (False, True))
+    doubt = Wander.of(np.nan_to_num(np.subtract(*both)), np.ones(len(runs)), shapes.positions)
+    return replace(shapes, remainder=shapes.remainder.plus(doubt))
 
 
 def fit_curves(
@@ -180,7 +179,7 @@ def fit_curves(
         runs = np.arange(*sites.offsets[site : site + 2])
         z = runs_on(sites, basis, runs, own)
         if shapes := shapes_of(z, own, runs, _crowding(sites.u[runs]), tolerance):
-            found[site] = _with_doubt(shapes, sites, basis) if positions else shapes
+            found[site] = shapes
     as_sites = _as_sites(sites.u, list(found.values()))
 
     def fit(own: Sites, kernel: Kernel) -> SiteFits:
@@ -190,14 +189,15 @@ def fit_curves(
     cells = (
         fit(as_sites, data.kernel) if data.stochastic else fit_nested(as_sites, data.kernel, fit)
     )
-    fits = CurveFits(component, np.array(list(found), dtype=np.int64), (*found.values(),), cells)
+    shaped = list(found.values())
     if data.stochastic and found and isinstance(cells, SiteFits):
         residuals = cells.residuals(as_sites, PLAIN, workers.resources.threads)
-        by_site = np.split(residuals, np.cumsum([each.scores.size for each in fits.shapes])[:-1])
-        pairs = zip(fits.shapes, by_site, strict=True)
-        shaped = (_with_scatter(each, own.reshape(-1, len(each.runs)).T) for each, own in pairs)
-        fits = replace(fits, shapes=tuple(shaped))
-    return fits
+        by_site = np.split(residuals, np.cumsum([each.scores.size for each in shaped])[:-1])
+        pairs = zip(shaped, by_site, strict=True)
+        shaped = [_with_scatter(each, own.reshape(-1, len(each.runs)).T) for each, own in pairs]
+    shaped = [_with_doubt(each, sites, basis) for each in shaped]
+    is_close = all(np.linalg.norm(each.remainder.sd) < _CLOSE * tolerance for each in shaped)
+    return CurveFits(component, np.array(list(found), np.int64), tuple(shaped), cells, is_close)
 
 
 def unreached(data: StudyData, basis: Basis, fits: CurveFits) -> Iterator[Notice]:

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import PchipInterpolator, make_interp_spline
 
 from ..._study.data import Group, Sites, StudyData
 from ..._support import Floats, InputError, Ints, Mask
 from ..basis import Basis
 
 _FEWEST_UNITS, STRETCHES = 3, 5  # of sites or curves to leave out; and else of each curve
+_FEWEST_FOR_CUBIC = 8  # points of a grid: through fewer, two cubics may agree and both be wrong
 _ROUNDING = 1e-6  # of a grid's span: a solver prints its ends to single precision
 # Knots of the bias over all the sites, whose cube is its cost; and the fewest and most at one
 _KNOTS, _KNOTS_AT_A_SITE = 256, (8, 48)
@@ -72,14 +73,17 @@ def standardised(basis: Basis, values: Floats) -> Floats:
     return np.asarray((values - basis.centre[0]) / basis.scale[0])
 
 
-def interpolated(grid: Floats, values: Floats, positions: Floats, linear: bool = False) -> Floats:
-    """(·, len(grid)) -> (·, G) by monotone cubics, which keep a step a step; NaN beyond."""
+def interpolated(grid: Floats, values: Floats, positions: Floats, rival: bool = False) -> Floats:
+    """(·, len(grid)) -> (·, G) by monotone cubics, which keep a step a step; NaN beyond the grid.
+    The `rival` is a spline, whose distance from those is about their error."""
     slack = _ROUNDING * (np.ptp(grid) or abs(grid[0]))
     near = np.clip(positions, grid[0], grid[-1])
     if len(grid) == 1 or np.array_equal(grid, near):
         found = values * np.ones(len(near))
-    elif linear:
-        found = np.array([np.interp(near, grid, each) for each in values])
+    elif rival:
+        coded = [(each - grid[0]) / np.ptp(grid) for each in (grid, near)]
+        degree: Literal[1, 3] = 3 if len(grid) >= _FEWEST_FOR_CUBIC else 1
+        found = make_interp_spline(coded[0], values, degree, axis=1)(coded[1])
     else:
         with np.errstate(over="ignore"):  # of a harmonic mean with a slope near zero
             found = PchipInterpolator(grid, values, axis=1)(near)
@@ -87,7 +91,7 @@ def interpolated(grid: Floats, values: Floats, positions: Floats, linear: bool =
 
 
 def runs_on(
-    sites: Sites, basis: Basis, runs: Ints, positions: Floats, linear: bool = False
+    sites: Sites, basis: Basis, runs: Ints, positions: Floats, rival: bool = False
 ) -> Floats:
     """(len(runs), G), standardised: NaN where a run has no value."""
     group, found = basis.group, np.full((len(runs), len(positions)), np.nan)
@@ -105,7 +109,5 @@ def runs_on(
     for key, members in by_grid.items():
         rows, values = zip(*members, strict=True)
         if key:
-            found[list(rows)] = interpolated(
-                np.frombuffer(key), np.array(values), positions, linear
-            )
+            found[list(rows)] = interpolated(np.frombuffer(key), np.array(values), positions, rival)
     return found

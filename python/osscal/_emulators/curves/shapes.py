@@ -26,8 +26,15 @@ class Wander:
         variance = np.average(errors**2, axis=0, weights=weights)
         z = errors / np.sqrt(np.maximum(variance, 1e-300))
         rates = np.average(np.diff(z, axis=1) ** 2, axis=0, weights=weights) / 2
-        rates = -np.log1p(-np.minimum(rates, 0.999)) / np.diff(positions)
-        return cls(np.sqrt(variance), 1 / max(float(np.median(rates)) if len(rates) else 1, 1e-300))
+        sd, rates = np.sqrt(variance), -np.log1p(-np.minimum(rates, 0.999)) / np.diff(positions)
+        # Where there is next to no error its course is smooth, and says nothing.
+        rate = np.average(rates, weights=sd[1:] * sd[:-1] + 1e-300) if len(rates) else 1.0
+        return cls(sd, 1 / max(float(rate), 1e-100))
+
+    def plus(self, other: "Wander") -> "Wander":
+        """With the length of the larger."""
+        larger = max((self, other), key=lambda each: float((each.sd**2).sum()))
+        return Wander(np.hypot(self.sd, other.sd), larger.length)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +46,7 @@ class Shapes:
     loadings: Floats  # (G, c), orthogonal and with a mean square of 1
     runs: Ints  # (n,) among all of the runs
     scores: Floats  # (n, c)
-    reach: Floats  # (n,) the last of the positions at which each run has a value
+    reach: Floats  # (n, 2) the first and the last of the positions at which each run has a value
     remainder: Wander  # of the surrogate's mean
     scatter: Wander | None = None  # of one run of a random simulator
 
@@ -75,7 +82,8 @@ def shapes_of(
     z, positions = z[:, is_reached], positions[is_reached]
     if not (good := np.isfinite(z).any(axis=1)).any():
         return None
-    reach = np.where(np.isfinite(z[good]), positions, -np.inf).max(axis=1)
+    known = np.where(np.isfinite(z[good]), positions, np.nan)
+    reach = np.column_stack([np.nanmin(known, axis=1), np.nanmax(known, axis=1)])
     z, weights = completed(z[good]), weights[good] / weights[good].sum()
     z -= (centre := np.einsum("n,ng->g", weights, z))
     values, vectors = leading(np.sqrt(weights)[:, None] * z)
