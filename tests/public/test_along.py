@@ -306,10 +306,11 @@ def test_positions_that_differ_by_rounding_are_one_to_the_bias():
     assert heights[0] == pytest.approx(heights[1], abs=0.01)
 
 
-def test_a_coarse_grid_widens_the_answer_by_its_error():
-    field, grid = measured(), np.linspace(0, 4, 4)
-    found = calibrated(field, lambda x, k: {"t": grid, "y": decay(x, grid, k)}).summary().loc["k"]
-    assert abs(found["mean"] - K[unknown_noise(field).argmax()]) < 2 * found["sd"]
+def test_a_coarse_grid_widens_the_answer_and_is_told(result):
+    grid = np.linspace(0, 4, 4)
+    coarse = calibrated(measured(), lambda x, k: {"t": grid, "y": decay(x, grid, k)})
+    assert coarse.summary().loc["k", "sd"] > 1.3 * result.summary().loc["k", "sd"]
+    assert codes(coarse) == {"grid_coarse"}
 
 
 def test_a_downward_sweep_that_stops_short_is_told():

@@ -11,7 +11,7 @@ from .._support import Floats, InputError, Notice, NumericalError, listed
 from .._support.resources import require_memory
 from .._support.workers import Workers
 from .basis import Basis, Component, components_of
-from .curves.fits import CurveFits, fit_curves, unreached
+from .curves.fits import CurveFits, curve_notices, fit_curves
 from .curves.points import curve_basis, knots_at_a_site
 from .joint import JointFits
 from .kinds import kind_of
@@ -137,5 +137,7 @@ def fit_study(data: StudyData, workers: Workers) -> EmulatedStudy:
     )
     notices = [notice for _, own in found for notice in own] + fit_notices(data.sites, bases, fits)
     curves = (each for each in fits if isinstance(each, CurveFits))
-    notices += [n for each in curves for n in unreached(data, bases[each.component.group], each)]
+    notices += [
+        n for each in curves for n in curve_notices(data, bases[each.component.group], each)
+    ]
     return EmulatedStudy(data, bases, fits, tuple(notices))

@@ -154,6 +154,8 @@ def find_optima(
         search = JointObjective(prior, build_models(emulated, sample))
         if len(search.bounds) != len(objective.bounds):  # as when each test has a weight
             search = objective
+    elif (thinned := [model.for_searching() for model in models]) != list(models):
+        search = JointObjective(prior, thinned)
     resources.report(_LABEL, 0, starts)
     for model in search.models:
         model.response.prepare(resources.threads)

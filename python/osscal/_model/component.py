@@ -24,6 +24,7 @@ from .curve_block import CurveBlock
 from .variables import Nodes
 
 _STEP = 1e-5  # of the parameters, for the slopes of a scale
+_POINTS_TO_SEARCH, _POINTS_A_CELL = 1500, 3  # at least
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +89,10 @@ class ComponentModel(Block):
             row[None], moments.given(np.where(own < 0, np.nan, scores)), resources
         )
 
+    def for_searching(self) -> Self:
+        """A cheaper likeness, with the same hyperparameters."""
+        return self
+
     def slope(
         self, u: Floats, row: Floats, means: Moments, found: Gradient, threads: int
     ) -> Floats:
@@ -134,10 +139,14 @@ class CurveModel(ComponentModel, CurveBlock):
         CurveBlock.__init__(self, data, basis, fits)
         self._respond(fits.at(data.sites, basis, self.sites))
 
-    def under(self, data: StudyData) -> Self:
+    def under(self, data: StudyData, step: int = 1) -> Self:
         model = copy.copy(self)
-        CurveBlock.__init__(model, data, self.basis, self.fits)
+        CurveBlock.__init__(model, data, self.basis, self.fits, step)
         return model
+
+    def for_searching(self) -> Self:
+        step = len(self.y) // max(_POINTS_TO_SEARCH, _POINTS_A_CELL * len(self.mean))
+        return self.under(self.data, step) if step > 1 and not self.data.noise_tails else self
 
     def given_runs(
         self, row: Floats, moments: Moments, later: Sites, runs: Ints, resources: Resources

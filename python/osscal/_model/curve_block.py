@@ -64,8 +64,8 @@ class Unmeasured:
 
 
 class CurveBlock(CurvePoints, Block):
-    def __init__(self, data: StudyData, basis: Basis, fits: CurveFits) -> None:
-        CurvePoints.__init__(self, data, basis, fits)
+    def __init__(self, data: StudyData, basis: Basis, fits: CurveFits, step: int = 1) -> None:
+        CurvePoints.__init__(self, data, basis, fits, step)
         terms = [self._on_curves(term) for term in terms_of(self)]
         terms.append(left := self._wandering("remainder", [s.remainder for s in fits.shapes]))
         if fits.is_close:  # its correlation would cost more than it could change

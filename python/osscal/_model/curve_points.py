@@ -24,14 +24,15 @@ class CurvePoints(Observations):
     of the residual, rest + Z·(mean − m), are then small and keep their digits.
     """
 
-    def __init__(self, data: StudyData, basis: Basis, fits: CurveFits) -> None:
+    def __init__(self, data: StudyData, basis: Basis, fits: CurveFits, step: int) -> None:
+        """It takes one point in every `step`."""
         self.data, self.component, self.fits, self.sites = data, fits.component, fits, fits.sites
         self.basis = replace(basis, vectors=np.ones((len(basis.scale), 1)))
         self.name, self.per_unit = component_name(data, fits.component), 1 / basis.scale[0]
         self.spread, self.is_averaged, self.repeats, self.scatter = 1.0, False, 0, 0.0
 
         points, tests = points_of(data, basis.group), data.tests
-        self.points = points = points[fits.reaches(points)]
+        self.points = points = points[np.flatnonzero(fits.reaches(points))[::step]]
         self.tests = self.test_of_row = points.test
         self.cell = self.site_of_test = np.searchsorted(self.sites, points.site)
         starts = np.searchsorted(points.site, self.sites[1:])

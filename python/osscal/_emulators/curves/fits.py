@@ -155,12 +155,11 @@ def _crowding(u: Floats) -> Floats:
     )
 
 
-def _with_doubt(shapes: Shapes, sites: Sites, basis: Basis) -> Shapes:
+def _doubt(shapes: Shapes, sites: Sites, basis: Basis) -> Wander:
     """The error of interpolating the runs' own grids, in those that count most."""
     runs = shapes.runs[np.argsort(-_crowding(sites.u[shapes.runs]), kind="stable")[:_RUNS_COMPARED]]
     both = (runs_on(sites, basis, runs, shapes.positions, rival) for rival in (False, True))
-    doubt = Wander.of(np.nan_to_num(np.subtract(*both)), np.ones(len(runs)), shapes.positions)
-    return replace(shapes, remainder=shapes.remainder.plus(doubt))
+    return Wander.of(np.nan_to_num(np.subtract(*both)), np.ones(len(runs)), shapes.positions)
 
 
 def fit_curves(
@@ -195,12 +194,12 @@ def fit_curves(
         by_site = np.split(residuals, np.cumsum([each.scores.size for each in shaped])[:-1])
         pairs = zip(shaped, by_site, strict=True)
         shaped = [_with_scatter(each, own.reshape(-1, len(each.runs)).T) for each, own in pairs]
-    shaped = [_with_doubt(each, sites, basis) for each in shaped]
+    shaped = [replace(s, remainder=s.remainder.plus(_doubt(s, sites, basis))) for s in shaped]
     is_close = all(np.linalg.norm(each.remainder.sd) < _CLOSE * tolerance for each in shaped)
     return CurveFits(component, np.array(list(found), np.int64), tuple(shaped), cells, is_close)
 
 
-def unreached(data: StudyData, basis: Basis, fits: CurveFits) -> Iterator[Notice]:
+def curve_notices(data: StudyData, basis: Basis, fits: CurveFits) -> Iterator[Notice]:
     points = points_of(data, basis.group)
     if not len(fits.sites):
         raise InputError(
@@ -216,4 +215,15 @@ def unreached(data: StudyData, basis: Basis, fits: CurveFits) -> Iterator[Notice
             f"Fewer than {FEWEST_REACHING} runs reach {counted(len(lost), 'point')} of "
             f"{basis.group.name}, at {counted(len(sites), 'site')} ({listed(sites)}), so those "
             "are left out. Let the simulator run further, or leave them out with `where`.",
+        )
+    noise = _tolerance(data, basis) / _LEFT_OUT
+    doubts = (np.sqrt(np.mean(_doubt(each, data.sites, basis).sd ** 2)) for each in fits.shapes)
+    if coarse := [
+        data.sites.keys[s] for s, size in zip(fits.sites, doubts, strict=True) if size > noise
+    ]:
+        yield Notice(
+            "grid_coarse",
+            f"The simulator's grid is too coarse for {basis.group.name} at "
+            f"{counted(len(coarse), 'site')} ({listed(coarse)}): interpolating it may be further "
+            "off than the tests' noise. Let it give more points, or the measured positions.",
         )

@@ -19,7 +19,7 @@ from ..sampling.particles import Particles, in_cube
 from ..sampling.population import Population
 from .hyperparameters import LEAPS, HyperparameterChains
 
-CHAINS = 32
+_CHAINS, _DEAR_FLOPS = 32, 8e7  # half as many serve where a point costs more than this
 _MOST_EXACT_FLOPS = 3e7  # of a point
 _NEGLIGIBLE = 0.2  # error of the log-likelihood, under which the chains hold v at the optimum's
 _QUICK = 0.5  # the slowness of chains that mix well enough
@@ -86,9 +86,10 @@ class JointChains:
         is_quick = is_quick and exact.refactors_quickly
         matters = is_quick and exact.error(optima.points[:1], guide) > _NEGLIGIBLE
         self.posterior = posterior = exact if matters else guide
-        which = np.arange(CHAINS) % len(optima.points)
+        count = _CHAINS // (1 + (sum(model.flops for model in exact.models) > _DEAR_FLOPS))
+        which = np.arange(count) % len(optima.points)
         self.u = optima.points[which]
-        self.u[CHAINS // 2 :] = posterior.prior_draws(rng, CHAINS // 2)
+        self.u[count // 2 :] = posterior.prior_draws(rng, count // 2)
         self.u, self.chains = posterior.space.inside(self.u), list[HyperparameterChains]()
         for j, (model, at) in enumerate(zip(posterior.models, self._moments(self.u), strict=True)):
             rows, free = optima.hyperparameters[which, j], model.variables.variances
@@ -118,7 +119,7 @@ class JointChains:
         )
         turns = sum(own.turns * own.block.flops for own in self.chains)
         flops = self._moves * move + (3 * LEAPS + 4) * turns
-        return float(CHAINS * flops / NOMINAL_FLOPS + 0.005 * len(self.chains))
+        return float(len(self.u) * flops / NOMINAL_FLOPS + 0.005 * len(self.chains))
 
     def snapshot(self) -> Snapshot:
         rows = [own.rows.copy() for own in self.chains]
