@@ -321,6 +321,18 @@ def test_a_downward_sweep_that_stops_short_is_told():
     assert "runs_end_early" in codes(calibrated(measured(), simulator))
 
 
+def test_sites_that_differ_only_in_their_keys_are_not_taken_for_each_other():
+    def simulator(rig, k):
+        return own_grid({"a": 1.0, "b": 2.0}[rig], k)
+
+    field = measured([1.0, 2.0]).assign(rig=lambda own: np.where(own["x"] == 1, "a", "b"))
+    result = calibrated(field, simulator, inputs=[], site="rig")
+    table = result.predict(sites={"rig": ["a", "b"], "t": [0, 0]})
+    assert table["mean"].values == pytest.approx([1, 2], abs=1e-3)
+    with pytest.raises(osscal.InputError, match="too few runs reach"):
+        result.predict(sites={"rig": ["c"], "t": [0]})
+
+
 def test_surrogates_are_checked_on_other_runs(result):
     runs = osscal.simulate(result.study, osscal.design(result.study, runs=9, seed=5), own_grid)
     shifted = runs.assign(y=runs["y"] + 0.1 * measured()["y"].std(ddof=0))

@@ -7,10 +7,12 @@ import timeit
 
 import numpy as np
 
+from .._emulators.curves.points import knots_at_a_site
 from .._emulators.emulated import require_memory_to_fit, tied_rows
 from .._emulators.kinds import kind_of
 from .._emulators.sizes import Sizes
 from .._inference.chains import MOST_SITES_TO_INTEGRATE
+from .._model.curve_block import ROW_FLOPS, SITE_FLOPS
 from .._study.data import StudyData
 from .._support.native import core
 from .._support.resources import require_memory
@@ -39,7 +41,7 @@ def operations(data: StudyData, sizes: Sizes, treatment: str) -> dict[str, float
     search = 2000 * (cost.mean + 4 * min(schur, 4e7)) + 100 * schur
     sampling = points * (cost.mean + 3 * sites**2) + exact * cost.variance + 100 * schur
     trailing = cost.factor / 2 if sizes.is_shared else fits + 240 * cost.variance
-    return {
+    counts = {
         "surrogates": sizes.leading * fits,
         "posterior": sizes.leading
         * (search + sampling + integrates * 3e4 * (2 * schur + cost.mean / 2)),
@@ -47,6 +49,15 @@ def operations(data: StudyData, sizes: Sizes, treatment: str) -> dict[str, float
         + sizes.trailing * (trailing + (300 + 2000 * integrates) * 2 * schur)
         + _PYTHON_FLOPS,
     }
+    for count, shapes in sizes.curves:
+        knots = min(knots_at_a_site(sites), count // sites) * data.has_bias
+        density = count * (ROW_FLOPS + 2 * (shapes + knots) ** 2) + SITE_FLOPS * sites
+        density += (knots * sites) ** 3
+        counts["surrogates"] += shapes * fits
+        counts["posterior"] += shapes * ((2000 + points) * cost.mean + exact * cost.variance)
+        counts["posterior"] += (3000 + integrates * 4e4) * density
+        counts["predictions and report"] += 4000 * density
+    return counts
 
 
 def likely_seconds(data: StudyData, sizes: Sizes, treatment: str, threads: int) -> dict[str, float]:

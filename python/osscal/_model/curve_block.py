@@ -30,7 +30,7 @@ from .terms import Term, terms_of
 from .variables import Variable
 
 _NONE = np.empty((0, 0))  # the loadings of a term that has no latent values
-_ROW_FLOPS, _SITE_FLOPS = 1500.0, 2e5  # what a row's filter and a site's small matrices are worth
+ROW_FLOPS, SITE_FLOPS = 1500.0, 2e5  # what a row's filter and a site's small matrices are worth
 _PASSES_FOR_LIMITS = 18  # about six sweeps, of three factors' worth each
 
 
@@ -100,11 +100,11 @@ class CurveBlock(CurvePoints, Block):
         columns, tied = latents + cells, latents.sum()
         self.largest, self.width = int(tied), len(self.y if self.varies else self.mean)
         factors = tied**3 / 3 + (6 * latents.max() + 60) * tied**2 + 3 * float((columns**3).sum())
-        self.refactor_flops = factors + _SITE_FLOPS * len(cells)
+        self.refactor_flops = factors + SITE_FLOPS * len(cells)
         self.shared_flops = tied**2 + 2 * float((columns * cells).sum()) + 300 * len(cells)
         if self.is_censored:
             self.shared_flops = self.refactor_flops = _PASSES_FOR_LIMITS * self.refactor_flops
-        reduction = float((rows * (_ROW_FLOPS + 2 * columns**2)).sum())
+        reduction = float((rows * (ROW_FLOPS + 2 * columns**2)).sum())
         self.flops = self.refactor_flops + reduction + self.anchors**3 / 3
         if self.varies:
             self.shared_flops = self.refactor_flops = self.flops

@@ -40,6 +40,8 @@ class Wanted:
         known = self.known
         found = equal_sites(self.sites.inputs, SiteList(known.keys, known.inputs, np.empty(0, int)))
         # Sites may differ in their keys alone.
+        is_alone = ~pd.DataFrame(known.inputs).assign(any=0).duplicated(keep=False).to_numpy()
+        found[~is_alone[found]] = NO_SITE
         keyed = pd.Index(known.keys).get_indexer(pd.Index(self.sites.keys))
         is_own = (keyed >= 0) & (known.inputs[keyed] == self.sites.inputs).all(axis=1)
         return np.where(is_own, keyed, found)
