@@ -7,6 +7,7 @@
 #include <stdexcept>
 
 #include "osscal/conditional.hpp"
+#include "osscal/curves.hpp"
 #include "osscal/density.hpp"
 #include "osscal/gaussian.hpp"
 #include "osscal/scoring.hpp"
@@ -220,6 +221,48 @@ void test_block(Index n, bool has_bias, bool is_dense) {
   }
 }
 
+// Two sites of n points, with noise, a drift, an offset that they share, and three cells each. A
+// third site has no rows.
+void test_curves(Index n) {
+  using Kind = CurveTerm::Kind;
+  const Matrix none(2 * n, 0), z = uniform(2 * n, 3), rest = uniform(1, 2 * n);
+  const Matrix t = Vector::LinSpaced(2 * n, 0.0, 1.0), rho = uniform(3, 9), v = uniform(1, 9);
+  const Vector site = Vector::NullaryExpr(2 * n, [&](Index i) { return i < n ? 0.0 : 1.0; });
+  std::vector<CurveSite> sites;
+  for (Index s = 0; s < 3; ++s) {
+    Indices rows(s < 2 ? n : 0);
+    for (std::size_t i = 0; i < rows.size(); ++i) rows[i] = s * n + i;
+    Matrix loadings = Matrix::Ones(rows.size(), 4);
+    loadings.rightCols(3) = z(rows, Eigen::all);
+    sites.push_back({rows, loadings, {0, 0, 1}});
+  }
+  const Curves curves({{Kind::kIndependent, {0, false, none, {}, {}}},
+                       {Kind::kMarkov, {1, false, t, site, {}}},
+                       {Kind::kLatent, {3, false, Matrix(3, 0), {}, {}}}},
+                      sites);
+  const Matrix row = Eigen::RowVector4d(0.1, 0.04, 0.5, 0.3);
+  const CurveBatch batch{{row, rho, v, {Matrix(), Matrix(), Matrix()}}, rest};
+  const Dense covariance = Dense::NullaryExpr(2 * n, 2 * n, [&](Index i, Index j) {
+    const double of_cells = z.row(i).cwiseProduct(z.row(j)).dot(v.row(0).segment(3 * (i / n), 3));
+    const double own = of_cells + 0.5 * std::exp(-std::abs(t(i, 0) - t(j, 0)) / 0.2);
+    return 0.3 + 0.1 * (i == j) + (i / n == j / n ? own : 0.0);
+  });
+  const Vector r = Vector::NullaryExpr(2 * n, [&](Index i) {
+    return rest(0, i) + z.row(i).dot(rho.row(2).segment(3 * (i / n), 3));
+  });
+  const Eigen::LLT<Dense> factor(covariance);
+  const Vector w = factor.solve(r);
+  const double expected =
+      -0.5 * (r.dot(w) + 2 * n * kLogTwoPi) - factor.matrixLLT().diagonal().array().log().sum();
+  const Runtime runtime(2);
+  expect(near(log_density(curves, batch, runtime)[2], expected, 1e-7), "curves' density", n);
+  expect(near(gradient(curves, batch, true, runtime).log_density[2], expected, 1e-7), "slopes", n);
+  expect(near(smooth(curves, batch, runtime).weights(2, n), w[n], 1e-7), "a row's weight", n);
+  expect(near(solve(curves, batch, runtime).weights(2, 0), z.col(0).head(n).dot(w.head(n)), 1e-7),
+         "a cell's weight", n);
+  expect(draw_signal(curves, batch, {1, 2, 3}, runtime).allFinite(), "draws of curves", n);
+}
+
 void test_a_bad_fit_spares_the_rest() {
   std::vector<Runs> runs{wavy_runs(40), wavy_runs(30), wavy_runs(240)};
   runs[1].y[3] = std::nan("");
@@ -255,6 +298,7 @@ int main() {
     test_moments(n);
     test_covariances(n);
     test_scoring(n);
+    test_curves(n);
     for (const int kind : {0, 1, 2, 3}) test_block(n, kind % 2, kind / 2);
   }
   test_a_bad_fit_spares_the_rest();

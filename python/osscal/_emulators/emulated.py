@@ -11,7 +11,8 @@ from .._support import Floats, InputError, Notice, NumericalError, listed
 from .._support.resources import require_memory
 from .._support.workers import Workers
 from .basis import Basis, Component, components_of
-from .curves.fits import CurveFits, curve_notices, fit_curves
+from .curves.fits import CurveFits
+from .curves.fitting import curve_notices, fit_curves
 from .curves.points import curve_basis, knots_at_a_site
 from .joint import JointFits
 from .kinds import kind_of

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from ..._emulators.coupled import Coupled, interpolated
-from ..._emulators.curves.fits import CurveFits, measured_positions
+from ..._emulators.curves.fits import CurveFits
+from ..._emulators.curves.fitting import measured_positions
 from ..._emulators.emulated import EmulatedStudy, SavedFits
 from ..._emulators.kriging import Kriging
 from ..._emulators.protocol import ComponentDraws, Moments

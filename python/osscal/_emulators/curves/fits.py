@@ -1,24 +1,22 @@
 """The surrogates of one output's curves. A site's shapes are its *cells*, and to the Gaussian
 processes each cell is a site of its own."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
-from ..._study.data import Kernel, Sites, StudyData
-from ..._support import Floats, InputError, Ints, Mask, Notice, counted, listed
+from ..._study.data import Sites
+from ..._support import Floats, Ints, Mask
 from ..._support.resources import Progress
-from ..._support.workers import Workers
 from ..basis import PLAIN, Basis, Component
-from ..nested import Nested, NestedFits, fit_nested
-from ..onsite import SiteFits, fit_on_site, successful_runs
+from ..nested import Nested, NestedFits
+from ..onsite import SiteFits
 from ..protocol import Moments, Response
-from .points import Points, points_of, runs_on, standardised
-from .shapes import FEWEST_REACHING, Shapes, Wander, shapes_of
+from .points import Points
+from .shapes import Shapes
 
 _LEFT_OUT = 0.02  # of a point's noise: the norm of all that the shapes may leave out
 _CLOSE = 5.0  # times that
@@ -69,7 +67,7 @@ class CurveFits:
         return replace(self, component=replace(self.component, group=group))
 
 
-def _as_sites(u: Floats, shapes: Sequence[Shapes]) -> Sites:
+def cells_as_sites(u: Floats, shapes: Sequence[Shapes]) -> Sites:
     cells = [(u[each.runs], scores) for each in shapes for scores in each.scores.T]
     offsets = np.cumsum([0, *(len(scores) for _, scores in cells)])
     points, scores = np.vstack([u[:0], *(c[0] for c in cells)]), [u[:0, 0], *(c[1] for c in cells)]
@@ -82,7 +80,7 @@ class CurveEmulator:
         """A curve's error lies near a surface of p dimensions. Given a large one in every shape, a
         place with few runs would seem able to fit the tests better than any curve does, and would
         draw the posterior to it. So far from the crowd of runs only the leading shapes have one."""
-        self._site, runs = fits.site_of_cell, _as_sites(sites.u, fits.shapes)
+        self._site, runs = fits.site_of_cell, cells_as_sites(sites.u, fits.shapes)
         order = np.arange(len(self._site)) - np.searchsorted(self._site, self._site)
         self._cells: Response = (
             Nested(fits.cells, runs, order < sites.u.shape[1] + 2)
@@ -110,120 +108,3 @@ class CurveEmulator:
             n: np.sqrt(np.bincount(self._site, found[n] ** 2)) for n in ("noise_sd", "loo_rmse")
         }
         return {name: values[first] for name, values in found.items()} | sizes
-
-
-def _tolerance(data: StudyData, basis: Basis) -> float:
-    """From the tests' roughness, which is at least their noise; or from that, if it is known."""
-    points = points_of(data, basis.group)
-    z = standardised(basis, data.tests.y[points.test, points.output])
-    bends = np.diff(z, 2)[points.curve[2:] == points.curve[:-2]]
-    known = basis.noise_sd(data.tests) / basis.scale[0]
-    sds = [0.1, *[np.sqrt(np.mean(bends**2) / 6)] * bool(len(bends))] if len(bends) else [0.01]
-    sds += [np.median(known[known > 0])] if (known > 0).any() else []
-    return _LEFT_OUT * float(min(sds))
-
-
-def measured_positions(data: StudyData, basis: Basis) -> list[Floats]:
-    """Of each tested site."""
-    if positions := basis.group.positions:
-        return [np.sort(positions)] * len(data.sites.keys)
-    points = points_of(data, basis.group)
-    starts = np.searchsorted(points.site, np.arange(1, len(data.sites.keys)))
-    return [np.unique(own) for own in np.split(points.position, starts)]
-
-
-def _with_scatter(shapes: Shapes, residuals: Floats) -> Shapes:
-    """A random simulator's runs scatter about the surrogates, and all that the shapes leave out is
-    scatter too. Of that, only the error of a mean is the surrogate's."""
-    runs, left = len(residuals), shapes.remainder
-    own = Wander.of(residuals @ shapes.loadings.T, np.ones(runs), shapes.positions)
-    return replace(
-        shapes, remainder=replace(left, sd=left.sd / np.sqrt(runs)), scatter=own.plus(left)
-    )
-
-
-def _crowding(u: Floats) -> Floats:
-    """A weight for each run. Runs crowd where the posterior lies, and the shapes should be at their
-    best there. Curves differ as the distance between runs does, and are weighed as its square;
-    the fourth power lets a crowd outweigh the runs that lie far apart."""
-    points, which = np.unique(u, axis=0, return_inverse=True)
-    if len(points) <= (rank := 2 * u.shape[1] + 2):
-        return np.ones(len(u))
-    radius = np.asarray(KDTree(points).query(points, [rank])[0])[:, 0]
-    return np.asarray(
-        np.clip((np.quantile(radius, 0.25) / radius) ** 4, _LEAST_WEIGHT, 1)[which.ravel()]
-    )
-
-
-def _doubt(shapes: Shapes, sites: Sites, basis: Basis) -> Wander:
-    """The error of interpolating the runs' own grids, in those that count most."""
-    runs = shapes.runs[np.argsort(-_crowding(sites.u[shapes.runs]), kind="stable")[:_RUNS_COMPARED]]
-    both = (runs_on(sites, basis, runs, shapes.positions, rival) for rival in (False, True))
-    return Wander.of(np.nan_to_num(np.subtract(*both)), np.ones(len(runs)), shapes.positions)
-
-
-def fit_curves(
-    data: StudyData,
-    sites: Sites,
-    basis: Basis,
-    component: Component,
-    positions: Sequence[Floats],
-    workers: Workers,
-    label: str,
-) -> CurveFits:
-    """At the tested sites' measured positions, or else at these. A site with none, or with no run
-    there, has no surrogate."""
-    found, tolerance = dict[int, Shapes](), _tolerance(data, basis)
-    for site, own in enumerate(positions or measured_positions(data, basis)):
-        runs = np.arange(*sites.offsets[site : site + 2])
-        z = runs_on(sites, basis, runs, own)
-        if shapes := shapes_of(z, own, runs, _crowding(sites.u[runs]), tolerance):
-            found[site] = shapes
-    as_sites = _as_sites(sites.u, list(found.values()))
-
-    def fit(own: Sites, kernel: Kernel) -> SiteFits:
-        study = replace(data, kernel=kernel)
-        return fit_on_site(study, own, [PLAIN], [Component(0, 0)], workers, label)[0]
-
-    cells = (
-        fit(as_sites, data.kernel) if data.stochastic else fit_nested(as_sites, data.kernel, fit)
-    )
-    shaped = list(found.values())
-    if data.stochastic and found and isinstance(cells, SiteFits):
-        residuals = cells.residuals(as_sites, PLAIN, workers.resources.threads)
-        by_site = np.split(residuals, np.cumsum([each.scores.size for each in shaped])[:-1])
-        pairs = zip(shaped, by_site, strict=True)
-        shaped = [_with_scatter(each, own.reshape(-1, len(each.runs)).T) for each, own in pairs]
-    shaped = [replace(s, remainder=s.remainder.plus(_doubt(s, sites, basis))) for s in shaped]
-    is_close = all(np.linalg.norm(each.remainder.sd) < _CLOSE * tolerance for each in shaped)
-    return CurveFits(component, np.array(list(found), np.int64), tuple(shaped), cells, is_close)
-
-
-def curve_notices(data: StudyData, basis: Basis, fits: CurveFits) -> Iterator[Notice]:
-    points = points_of(data, basis.group)
-    if not len(fits.sites):
-        raise InputError(
-            f"no run reaches a position at which {basis.group.name!r} was measured; check that the "
-            "tests and the runs give positions in the same units"
-        )
-    lost = points.site[~fits.reaches(points)]
-    has_runs = np.array([len(runs) > 0 for runs in successful_runs(data.sites, basis)])
-    lost = lost[has_runs[lost]]  # the others are named already
-    if sites := [data.sites.keys[site] for site in np.unique(lost)]:
-        yield Notice(
-            "points_unreached",
-            f"Fewer than {FEWEST_REACHING} runs reach {counted(len(lost), 'point')} of "
-            f"{basis.group.name}, at {counted(len(sites), 'site')} ({listed(sites)}), so those "
-            "are left out. Let the simulator run further, or leave them out with `where`.",
-        )
-    noise = _tolerance(data, basis) / _LEFT_OUT
-    doubts = (np.sqrt(np.mean(_doubt(each, data.sites, basis).sd ** 2)) for each in fits.shapes)
-    if coarse := [
-        data.sites.keys[s] for s, size in zip(fits.sites, doubts, strict=True) if size > noise
-    ]:
-        yield Notice(
-            "grid_coarse",
-            f"The simulator's grid is too coarse for {basis.group.name} at "
-            f"{counted(len(coarse), 'site')} ({listed(coarse)}): interpolating it may be further "
-            "off than the tests' noise. Let it give more points, or the measured positions.",
-        )
