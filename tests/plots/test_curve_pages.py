@@ -101,7 +101,7 @@ def test_one_dated_curve_that_spans_decades(tmp_path):
     np.testing.assert_allclose(strip.lines[-1].get_ydata(), np.log(loo.observed / loo["mean"]))
     np.testing.assert_array_equal(strip.lines[-1].get_xdata(), field.t)
     result.report(tmp_path / "report.html")
-    assert "Five stretches of each curve" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "5 stretches of each curve" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_caption_says_how_many_of_many_curves_are_shown():

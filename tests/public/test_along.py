@@ -333,6 +333,29 @@ def test_sites_that_differ_only_in_their_keys_are_not_taken_for_each_other():
         result.predict(sites={"rig": ["c"], "t": [0]})
 
 
+@pytest.mark.parametrize("factor", [60, 1 / 5])
+def test_positions_in_other_units_spoil_the_verdict(factor):
+    result = calibrated(measured(), lambda x, k: {"t": factor * GRID, "y": decay(x, GRID, k)})
+    (notice,) = (each for each in result.warnings if each.code == "positions_mismatch")
+    assert f"runs from 0 to {5 * factor:g}" in notice.message
+    assert "do not seem to match" in result.assess(loo=False).verdict
+
+
+def test_an_input_that_changes_along_a_labelled_curve_is_refused():
+    field = measured(X[:2]).assign(specimen="a")
+    assert len(osscal.Study(**settings(field, curve="specimen")).sites) == 2
+    field.loc[10:24, "x"] = 1.1
+    with pytest.raises(osscal.InputError, match="row 11, column 'x': the input changes along"):
+        osscal.Study(**settings(field, curve="specimen"))
+
+
+def test_new_runs_that_lack_the_wanted_positions_are_told(result):
+    plan = osscal.design(result.study, sites={"x": 1.6, "t": [0, 2, 4]})
+    runs = osscal.simulate(result.study, plan, decay)
+    with pytest.warns(osscal.CalibrationWarning, match="runs there would remove"):
+        result.predict(runs, sites={"x": 1.6, "t": [1, 3]})
+
+
 def test_surrogates_are_checked_on_other_runs(result):
     runs = osscal.simulate(result.study, osscal.design(result.study, runs=9, seed=5), own_grid)
     shifted = runs.assign(y=runs["y"] + 0.1 * measured()["y"].std(ddof=0))

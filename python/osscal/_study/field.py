@@ -1,5 +1,6 @@
 """The field table: which of its rows count, and the sites and the tests that they make."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from .._support import InputError, Notice, counted, listed
 from .._support.arguments import refuse_unknown
 from .data import Along, Group, Input, Tests, with_ranges
+from .errors import about
 from .inputs import describe_inputs, with_logarithms
 from .long import is_long, joined, read_either_form, spread
 from .measured_curves import numbered_curves, refuse_shattered, with_kinds
@@ -38,7 +40,8 @@ def read_field(source: Source, settings: Settings) -> Field:
     whole = read_either_form(source, "field", request, settings.outputs, long)
     given, notices = rows_where(whole, settings.where)
     if long and is_long(given, long):
-        given = spread(given, long, settings.outputs, settings.rename)
+        with about("among the rows that meet `where`") if notices else nullcontext():
+            given = spread(given, long, settings.outputs, settings.rename)
     given.refuse_unread(given.unread)
     given, excluded = _without_excluded(given, settings)
     inputs, along = describe_inputs(given, settings.inputs), None

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._support import InputError, Ints, Notice, listed
+from .._support import Floats, InputError, Ints, Notice, listed
 from .data import Group, Input, Tests
 from .inputs import complete_input_values
 from .long import is_long
@@ -41,6 +41,24 @@ def refuse_shattered(field: Table, inputs: tuple[Input, ...], along: str) -> Non
         )
 
 
+def _refuse_broken(
+    field: Table, site: Ints, label: Ints, position: Floats, settings: Settings
+) -> None:
+    """A label may have a curve at each of many sites. But where one site takes up the positions at
+    which another left off, an input has changed on the way."""
+    by_curve = pd.Series(position).groupby(combinations(site, label))
+    low, high = (by_curve.transform(each).to_numpy() for each in ("min", "max"))
+    is_apart = (low[1:] > high[:-1]) | (high[1:] < low[:-1])
+    for row in 1 + np.flatnonzero(is_apart & (np.diff(label) == 0))[:1]:
+        name = next(n for n in settings.inputs if np.ptp(field.labels[n].codes[[row - 1, row]]))
+        raise field.error(
+            row,
+            name,
+            f"the input changes along one {settings.curve!r}; make it the same or, if these are "
+            "two curves, give them a site key or a label each",
+        )
+
+
 def numbered_curves(
     field: Table, tests: Tests, keys: tuple[str, ...], settings: Settings
 ) -> tuple[Tests, tuple[str, ...]]:
@@ -50,6 +68,8 @@ def numbered_curves(
     field.refuse(np.isinf(position), settings.along, "the position is infinite; correct it")
     if settings.curve:
         labels, repeat = keys_of_rows(field, settings.curve, "curve's label")
+        if not settings.site:
+            _refuse_broken(field, tests.site, repeat, position, settings)
     else:
         is_named = settings.long and is_long(field, settings.long)
         kind = kinds_of_rows(np.isfinite(tests.y), position)

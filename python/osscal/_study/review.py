@@ -10,6 +10,7 @@ from .data import Group, Sites, StudyData, parameter_names
 from .priors import Parameter, snapped
 from .run_curves import extremes, simulated
 from .runs import complete, successes
+from .spans import mismatched_spans
 from .tables import Table
 from .tables.summaries import statistic_in
 
@@ -19,7 +20,7 @@ _UNEVEN = 100
 # What `review_study` may say, and so says anew when runs are added
 STUDY_CODES = {"runs_failed", "sites_without_runs", "few_runs", "few_sites", "field_outside_runs"}
 STUDY_CODES |= {"prior_outside_range", "prior_wider_than_runs", "whole_in_runs", "uneven_sites"}
-STUDY_CODES |= {"geometric_mean", "parameters_ignored"}
+STUDY_CODES |= {"geometric_mean", "parameters_ignored", "positions_mismatch"}
 
 
 def review_tests(data: StudyData, field: Table, given: Table) -> Iterator[Notice]:
@@ -133,6 +134,7 @@ def review_study(data: StudyData, field: Table, runs: Table) -> Iterator[Notice]
     yield from _flat_runs(data)
     yield from uncovered_priors(data)
     yield from _far_outputs(data, field)
+    yield from mismatched_spans(data)
     yield from _whole_in_every_run(data)
     yield from _uneven_sites(data)
     if data.stochastic and data.log_outputs:

@@ -34,7 +34,7 @@ def loose(name: str) -> str:
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A clause that offers the nearest known name, or else lists the first few."""
-    names = [each for each in known if each]
+    names = [each for each in dict.fromkeys(known) if each]
     spelled = {loose(each): each for each in names}
     if nearest := difflib.get_close_matches(loose(name), spelled, n=1):
         return f"did you mean {spelled[nearest[0]]!r}?"

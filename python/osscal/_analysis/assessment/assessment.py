@@ -272,7 +272,13 @@ class Assessment:
                 f"{found[key].residual:+.1f} sd" if key in found else "-" for key in shown["site"]
             )
             cells["with the outliers set aside"], more = list(sizes), (words.HIDING,)
-        told = (*_said(words.suspects_overview(self._scores), self._suspect_notices()), *more)
+        told = (
+            *_said(
+                words.suspects_overview(self._scores, bool(self._data.along)),
+                self._suspect_notices(),
+            ),
+            *more,
+        )
         return Section("Suspect tests", told, pd.DataFrame(cells) if len(shown) else None)
 
     def _runs(self) -> Section:

@@ -78,8 +78,7 @@ class CurvePlaces:
                 for sd, length in given.errors(piece, every) if options.noise else ():
                     variance = variance + sd**2 * (tails if length is None else 1.0)
                 slots = self._slots(np.full(mean.shape[1], site), piece.rows.positions)
-                of_runs = piece.remainder.sd**2 * (not piece.variance.size)
-                yield self._mixture(mean, variance, slots, options, of_runs)
+                yield self._mixture(mean, variance, slots, options, piece.remainder.sd**2)
 
     def left_out(self, options: Options) -> NormalMixture:
         """Each measured point, with all of its noise."""

@@ -84,7 +84,9 @@ def prediction_frame(
     columns = (np.array(site_labels(sites.keys))[site], table.names[column].tolist(), *values)
     inputs = inputs_frame(data, sites).set_axis(input_titles(data), axis=1).iloc[site]
     frame = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
-    helped = [sites.keys[i] for i in order if shares[i] > _WORTH_RUNS and not len(sites.u)]
+    # A site's own runs of a curve may lack the wanted positions.
+    may_help = not len(sites.u) or bool(data.along and sites is not data.sites)
+    helped = [sites.keys[i] for i in order if shares[i] > _WORTH_RUNS and may_help]
     notice = Notice(
         "runs_would_help",
         f"At {counted(len(helped), 'new site')} ({listed(helped)}), runs there would remove up to "
