@@ -127,3 +127,16 @@ def test_a_way_of_reading_that_cannot_work_is_refused(changes, entries, problem)
     table = {"command": [*PYTHON, "{a}"], **entries}
     with pytest.raises(osscal.InputError, match=problem):
         osscal.simulate(osscal.Study(**SETTINGS | changes, outputs=["y"], simulator=table), DESIGN)
+
+
+def test_a_table_that_follows_is_no_part_of_the_curve():
+    text = "time y w\n0 1.5 4\n1 3 6\n\nsteps calls errors\n2 7 8\n"
+    assert in_table(text, Columns.of(STUDY._data), "out")["y"].tolist() == [1.5, 3]
+
+
+@pytest.mark.parametrize(
+    "row", ["0.5 -2 5 *", "* 0.5 -2 5", "0.5 -2 5 (not converged)", "nan -2 5"]
+)
+def test_a_row_with_a_flag_or_with_no_position_is_not_passed_over(row):
+    with pytest.raises(RunFailure, match="line 3 of out"):
+        in_table(f"time y w\n0 1.5 4\n{row}\n1 3 6\n", Columns.of(STUDY._data), "out")

@@ -46,26 +46,28 @@ def in_table(text: str, columns: Columns, where: str) -> dict[str, Any]:
     parts: dict[tuple[str, ...], Rows] = {}
     headers: list[_Header] = []  # the ways to read the last header, until a row shows which
     above, marks = "", set[str]()  # the last other text since then, and the decimal marks
+    is_set_apart = False  # that text, by a blank line
     for count, line in enumerate(lines, 1):
         if not _FILLED.search(line):
             continue
         place, (header, cells) = f"line {count} of {where}", _fitting(line, headers)
         if header and (row := _row(cells, header, place, marks)):
             rows = parts.get(header.names, [])
-            if above and _heads_another(above, header, request, [*rows[:1], *rows[-1:], row]):
+            ends = [*rows[:1], *rows[-1:], row]
+            if above and _heads_another(above, header, request, ends, is_set_apart):
                 headers = []
                 continue
             parts.setdefault(header.names, rows).append(row)
             headers, above = [header], ""
         elif found := list(_headers(line, request, columns.results)):
             headers, above = found, ""
-        elif not header and not above and _are_numbers(cells):
+        elif not header and not above and (_are_numbers(cells) or _is_marked(cells, headers)):
             raise RunFailure(
                 f"{place} has {counted(len(cells), 'cell')} under a header of "
                 f"{headers[-1].width}: {line.strip()[:80]!r}"
             )
         else:
-            above = line
+            above, is_set_apart = line, not lines[count - 2].strip()
     if not parts:
         raise RunFailure(_why_none(lines, columns, where))
     return _joined([pd.DataFrame(rows, columns=names) for names, rows in parts.items()])
@@ -83,6 +85,14 @@ def _value(cell: str) -> float | None:
 
 def _are_numbers(cells: list[str]) -> bool:
     return sum(map(bool, cells)) > 1 and None not in map(_value, cells)
+
+
+def _is_marked(cells: list[str], headers: Sequence[_Header]) -> bool:
+    """A whole row, with a flag before or after it. To pass over it would lose a point."""
+    own = cells[1:] if cells and not _FILLED.search(cells[0]) else cells
+    return (
+        len(cells) > 1 and len(own) >= headers[-1].width and _are_numbers(own[: headers[-1].width])
+    )
 
 
 def _namings(line: str) -> Iterator[tuple[str, list[str]]]:
@@ -130,6 +140,8 @@ def _row(cells: list[str], header: _Header, place: str, marks: set[str]) -> list
     if is_dated := row[0] is None and bool(_DATE.match(own[0])):
         row[0] = own[0]
     if None not in row:
+        if not is_dated and not np.isfinite(row[0]) and np.isfinite(row[1:]).any():
+            raise RunFailure(f"{place} has values, but no {header.names[0]!r}")
         marks |= {",", "."}.intersection("".join(own[is_dated:]))
         if len(marks) > 1:
             raise RunFailure(f"by {place}, its numbers have had both points and commas")
@@ -144,7 +156,9 @@ def _row(cells: list[str], header: _Header, place: str, marks: set[str]) -> list
     raise no_number(header.names[bad := row.index(None)], own[bad], f"on {place}")
 
 
-def _heads_another(above: str, header: _Header, request: Request, rows: Rows) -> bool:
+def _heads_another(
+    above: str, header: _Header, request: Request, rows: Rows, is_set_apart: bool
+) -> bool:
     """Whether words among the rows start another table of this width, and are no message.
 
     `rows` are the first, the last and the next.
@@ -154,6 +168,8 @@ def _heads_another(above: str, header: _Header, request: Request, rows: Rows) ->
         return True
     if not alike or len(rows) < 3:
         return False
+    if is_set_apart:
+        return True
     first, last, new = (row[0] for row in rows)
     if any(isinstance(each, str) for each in (first, last, new)):
         return not isinstance(new, str)
