@@ -18,6 +18,8 @@ from scipy.stats import qmc
 
 import osscal
 from osscal._inference.chains import SamplingPlan, infer
+from osscal._inference.posterior import Posterior
+from osscal._model.variables import fixed_nodes
 from osscal._support.resources import Resources
 
 RUNS = 24
@@ -66,12 +68,11 @@ def score(sites: int, treatments: list[str], index: int) -> np.ndarray:
     study, truth = draw_problem(sites, index)
     surrogates = osscal.fit(study, threads=1)
     optima = osscal.optimize(surrogates, starts=4, seed=index, threads=1)._optima
-    scores = []
+    nodes, scores = fixed_nodes(optima.hyperparameters[0]), []
+    posterior = Posterior(study._data.prior, surrogates._cache.models, nodes, Resources.resolve(1))
     for treatment in treatments:
         plan = SamplingPlan(480, 4, "mixture", treatment, index)
-        found = infer(
-            study._data.prior, surrogates._cache.models, optima, plan, Resources.resolve(1)
-        )[0]
+        found = infer(posterior, optima, plan)[0]
         low, high = np.quantile(found.pooled, [0.05, 0.95], axis=0)
         scores.append([((low <= truth) & (truth <= high)).mean(), (high - low).mean()])
     return np.array(scores)

@@ -33,7 +33,7 @@ from ._comparison import Comparison, compare
 from ._gp import GP
 from ._pickles import restore_old_names as _restore_old_names
 from ._result import Result, load
-from ._rounds import run
+from ._running import run
 from ._stages import Optimum, Surrogates, fit, optimize
 from ._study import Study
 from ._support.errors import CalibrationWarning, InputError, Notice, NumericalError, OsscalError

@@ -6,7 +6,9 @@ from datetime import date
 from ._analysis.assessment.findings import examine
 from ._inference.chains import SamplingPlan, infer
 from ._inference.multistart import require_memory_for_starts
+from ._inference.posterior import Posterior
 from ._model.component import fingerprint
+from ._model.variables import fixed_nodes
 from ._record.calibration import Calibration, Seconds
 from ._result import Result
 from ._stages import DEFAULT_STARTS, Optimum, Surrogates, fit, optimize
@@ -32,7 +34,10 @@ def run_plan(
     emulated, optima, models = surrogates._emulated, optimum._optima, surrogates._cache.models
     start = time.perf_counter()
     with watched(threads, memory_gb, progress) as resources:
-        inference, joint = infer(emulated.data.prior, models, optima, plan, resources)
+        nodes = fixed_nodes(optima.hyperparameters[0])
+        inference, joint = infer(
+            Posterior(emulated.data.prior, models, nodes, resources), optima, plan
+        )
         sampled = time.perf_counter()
         findings = examine(emulated, models, optima, inference, joint, resources)
     elapsed = sampled - start, time.perf_counter() - sampled

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ._analysis.assessment.sentences import WIDTH
+from ._analysis.rounds import is_direct
 from ._analysis.variants import with_outputs
 from ._calibrate import run_plan
 from ._emulators.emulated import SavedFits
@@ -247,6 +248,8 @@ def compare(
     results = {JOINT: result}
     as_given = plan == whole.inference.plan and count == len(whole.optima.start)
     done = {_model_key(base): result} if as_given else {}
+    if is_direct(whole.rounds):  # its variants have only surrogates, and need their like
+        variants, done = {"joint by surrogates": base} | variants, {}
     base._cache.release()  # one analysis at a time holds factors
     for label, own in variants.items():
         if (key := _model_key(own)) not in done:

@@ -14,7 +14,7 @@ from ._analysis.look_ahead import look_ahead
 from ._analysis.prediction.frames import joint_frame, loo_scores, prediction_frame
 from ._analysis.prediction.mixture import Options
 from ._analysis.prediction.outputs import joint_draws, predicted
-from ._analysis.rounds import rounds_frame
+from ._analysis.rounds import is_direct, round_number, rounds_frame
 from ._campaign.designs.followup import follow_up_frame, round_size
 from ._inference.posterior import Posterior
 from ._record.archive import load_calibration, save_calibration
@@ -372,15 +372,19 @@ class Result:
             A design: `run`, the site, its inputs and the parameters.
 
         Raises:
-            InputError: `runs` is not a whole number within the limit for a site.
+            InputError: `runs` is not a whole number within the limit for a site, or the result has
+                no emulator.
 
         Examples:
             >>> more = result.follow_up(runs=5)
             >>> len(more), round(float(more["g"].median()), 1)
             (30, 9.8)
         """
-        whole = self._sampled
-        count = round_size(len(whole.data.parameters), runs, len(whole.rounds))
+        if is_direct((whole := self._sampled).rounds):
+            raise InputError(
+                "the draws come from the simulator itself, so more runs would not change them"
+            )
+        count = round_size(len(whole.data.parameters), runs, round_number(whole.rounds))
         return follow_up_frame(whole.data, self._next_points(count, whole_number("seed", seed, 0)))
 
     def _next_points(self, count: int, seed: int) -> Floats:

@@ -12,6 +12,7 @@ from ._analysis import variants
 from ._emulators import second_set
 from ._emulators.basis import component_name
 from ._emulators.emulated import EmulatedStudy, SavedFits, fit_study
+from ._inference.crowds import regions_of
 from ._inference.multistart import Optima, find_optima
 from ._record.cache import Cache
 from ._record.frames import explained_variance, hyperparameter_frame, starts_frame
@@ -19,7 +20,7 @@ from ._study import Study
 from ._study.data import DISCREPANCIES, Discrepancy
 from ._study.more_runs import read_second_set
 from ._study.tables import Source
-from ._support import Notice, counted, listed
+from ._support import InputError, Notice, counted, listed
 from ._support.arguments import instance_of, one_of, whole_number
 from ._support.atomic import PathLike
 from ._support.errors import announce
@@ -231,9 +232,15 @@ def fit(
         Surrogates: 12 Gaussian process fits at 6 sites, for time.1, speed.1
     """
     instance_of("study", study, Study, "osscal.Study(...) or osscal.Study.from_toml(path)")
+    if study._data.is_direct:
+        raise InputError(
+            'with emulator = "none" only `run` can calibrate the study, since it needs the '
+            "simulator; remove that key to fit surrogates to the runs"
+        )
     start = time.perf_counter()
     with watched(threads, None, progress) as resources:
-        emulated = fit_study(study._data, Workers.checked(resources, executor, checkpoint))
+        workers = Workers.checked(resources, executor, checkpoint)
+        emulated = fit_study(study._data, workers, regions_of(study._data, resources))
     return Surrogates(study, emulated, time.perf_counter() - start)
 
 

@@ -7,7 +7,6 @@ from scipy.stats import qmc
 import osscal
 from osscal._emulators.curves.points import interpolated
 from osscal._emulators.curves.shapes import Wander, completed, shapes_of
-from osscal._emulators.nested import NestedFits, crowd_among
 
 T = np.linspace(0, 4, 60)
 CENTRE = np.array([0.3, 0.6])
@@ -35,6 +34,14 @@ def test_a_short_run_goes_on_as_its_neighbours_do():
     assert np.abs(completed(short) - whole).max() < 1e-3
 
 
+def test_runs_that_plunge_to_a_cut_off_go_on_within_the_range_of_the_others():
+    u = qmc.LatinHypercube(3, seed=0).random(50)
+    whole = 4 - 0.2 * (1 + u[:, :1]) * T - np.exp((4 + 8 * u[:, 1:2]) * (T - 2.5 - 2.5 * u[:, 2:]))
+    found = completed(np.where(whole > 2, whole, np.nan))
+    assert (whole[:, -1] < 2).sum() > 10
+    assert 1.9 < found.min() < found.max() < 4.1
+
+
 def test_the_remainder_is_what_the_shapes_miss_of_new_runs():
     rng, count = np.random.default_rng(0), 150
     steps = rng.normal(size=(2 * count, 300)).cumsum(axis=1)
@@ -55,27 +62,10 @@ def test_a_wander_has_the_length_of_its_errors():
     assert found.sd == pytest.approx(1 + t, rel=0.15)
 
 
-@pytest.mark.parametrize("p", [1, 2, 6])
-def test_a_space_filling_design_has_no_crowd(p):
-    for seed in range(5):
-        assert crowd_among(np.random.default_rng(seed).random((40 * p, p))) is None
-
-
-def test_a_level_of_a_whole_number_is_no_crowd():
-    u = qmc.LatinHypercube(3, seed=0).random(120)
-    assert crowd_among(np.column_stack([u[:, :2], u[:, 2].round()])) is None
-
-
 def test_a_wander_takes_its_length_from_where_it_is_large():
     t = np.linspace(0, 10, 400)
     bumps = np.exp(-(((t - np.linspace(4, 5, 20)[:, None]) / 0.25) ** 2)) + 1e-9 * np.exp(-t)
     assert Wander.of(bumps, np.ones(20), t).length < 10
-
-
-def test_a_crowd_is_found():
-    crowd = crowd_among(crowded())
-    assert not crowd[:40].any()
-    assert crowd[40:].mean() > 0.85
 
 
 @pytest.fixture(scope="module")
@@ -84,6 +74,7 @@ def nested():
     runs = {"a": u[:, 0], "b": u[:, 1], "t": [T] * len(u), "y": list(waves(u))}
     study = osscal.Study(
         field={"t": T, "y": waves(CENTRE[None])[0]},
+        noise={"y": 0.05},
         runs=runs,
         along="t",
         outputs=["y"],
@@ -95,7 +86,7 @@ def nested():
 
 def test_a_crowd_is_matched_closely_and_the_rest_does_not_look_like_it(nested):
     (model,) = nested._cache.models
-    assert isinstance(model.fits.cells, NestedFits)
+    assert len(model.fits.cells.local) == 1
     near, far = crowded(1)[40:], crowded(1)[:40]
     errors = [
         model.basis.scale[0] * model.at_rows(model.response.means(u, 1).mean)
@@ -109,8 +100,8 @@ def test_a_crowd_is_matched_closely_and_the_rest_does_not_look_like_it(nested):
 
 def test_the_levels_join_smoothly(nested):
     response = nested._cache.models[0].response
-    u = CENTRE + np.linspace(0, 0.03, 40)[:, None] * [1, 0.7]
-    share = response._cells._region.weights(u)[0]
+    u = CENTRE + np.linspace(0, 0.04, 40)[:, None] * [1, 0.7]
+    share = nested._emulated.regions[0].weights(u)[0]
     assert {0.0, 1.0} < set(share)
     found, step = response.moments(u, 1, slopes=True), np.array([1e-6, 0])
     above, below = (response.moments(u + sign * step, 1) for sign in (1, -1))

@@ -97,3 +97,7 @@ def wait_until(condition):
             return
         time.sleep(0.025)
     raise TimeoutError
+
+
+def proportional(x, a):
+    return a * x

@@ -231,3 +231,18 @@ def test_a_joint_emulator_is_fitted_on_workers(client):
     study = synthetic.study(field, runs, emulator="joint", kernel="matern52")
     here, there = (osscal.fit(study, executor=each).check() for each in (None, client))
     pd.testing.assert_frame_equal(here, there)
+
+
+def test_the_simulator_itself_is_sampled_in_shared_batches(executor):
+    study = osscal.Study(
+        field={"x": [1.0, 2.0], "y": [0.4, 1.1]},
+        inputs=["x"],
+        outputs=["y"],
+        parameters={"a": [0, 1]},
+        noise={"y": 0.1},
+        discrepancy="none",
+        emulator="none",
+    )
+    options = {"vectorized": True, "draws": 400}
+    shared = osscal.run(study, simulators.proportional, executor=executor, **options)
+    assert shared.draws.equals(osscal.run(study, simulators.proportional, **options).draws)

@@ -8,9 +8,9 @@ import numpy as np
 from .._emulators.emulated import EmulatedStudy, SavedFits
 from .._study import parse_parameter
 from .._study.data import Group, StudyData
-from .._study.priors import Parameter
+from .._study.priors import Parameter, to_coded
 from .._study.review import uncovered_priors
-from .._support import InputError
+from .._support import Floats, InputError
 from .._support.arguments import chosen, one_of
 
 
@@ -63,13 +63,19 @@ def fits_of_groups(fits: SavedFits, kept: Sequence[int]) -> SavedFits:
 def with_groups(emulated: EmulatedStudy, kept: Sequence[int]) -> EmulatedStudy:
     data = with_outputs(emulated.data, [emulated.data.groups[group] for group in kept])
     bases = [replace(emulated.bases[i], group=g) for i, g in zip(kept, data.groups, strict=True)]
-    return EmulatedStudy(data, tuple(bases), fits_of_groups(emulated.fits, kept), emulated.notices)
+    return replace(
+        emulated, data=data, bases=tuple(bases), fits=fits_of_groups(emulated.fits, kept)
+    )
+
+
+def _recoding(old: Sequence[Parameter], new: Sequence[Parameter]) -> tuple[Floats, Floats]:
+    """The stretch and the shift that take the unit cube to that of other ranges."""
+    stretch = np.array([a.coding.span / b.coding.span for a, b in zip(old, new, strict=True)])
+    return stretch, to_coded(new, np.array([each.coding.start for each in old]))
 
 
 def recoded_fits(fits: SavedFits, old: Sequence[Parameter], new: Sequence[Parameter]) -> SavedFits:
-    """The same surrogates on the unit cube of other ranges."""
-    stretch = np.array([a.coding.span / b.coding.span for a, b in zip(old, new, strict=True)])
-    return tuple(each.recoded(stretch) for each in fits)
+    return tuple(each.recoded(*_recoding(old, new)) for each in fits)
 
 
 def with_priors(emulated: EmulatedStudy, new: Sequence[Parameter]) -> EmulatedStudy:
@@ -82,4 +88,5 @@ def with_priors(emulated: EmulatedStudy, new: Sequence[Parameter]) -> EmulatedSt
     about_priors = ("prior_wider_than_runs", "prior_outside_range")
     kept = [notice for notice in data.notices if notice.code not in about_priors]
     data = replace(data, notices=(*kept, *uncovered_priors(data)))
-    return replace(emulated, data=data, fits=recoded_fits(emulated.fits, old, new))
+    regions = tuple(each.recoded(*_recoding(old, new)) for each in emulated.regions)
+    return replace(emulated, data=data, fits=recoded_fits(emulated.fits, old, new), regions=regions)

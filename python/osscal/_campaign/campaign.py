@@ -1,5 +1,6 @@
 """A campaign: it makes those runs of a design that are not made yet, and keeps each one."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ from .log.resume import changed_positions, refuse_changes, stopped_survivors
 from .log.runs_file import opened
 from .outcomes import Batch, Outcome
 from .review import review_campaign
-from .runner import RunOptions, Simulator, running
+from .runner import Runner, RunOptions, Simulator, running
 from .simulators.functions import Function
 from .triage import Triage
 
@@ -137,6 +138,7 @@ class Campaign:
         self.file = stack.enter_context(opened(out, self._data, self.notices.append, warn))
         self.runs = self.file.recover() if self.file else None
         self._is_sorted = self.runs is None or self.runs[self.columns.run].is_monotonic_increasing
+        self.seconds_a_run: float | None = None  # in the quickest design
 
     @cached_property
     def _triage(self) -> Triage:
@@ -148,6 +150,11 @@ class Campaign:
         )
         return Triage(runner, self._warn, can_resume=out is not None)
 
+    def offered(self, design: Source) -> tuple[Runner, Batch]:
+        """What would make a design's runs, and what it would be given."""
+        planned = read_design(self._data, design, self._data.sites)[1]
+        return self._triage.runner, _arrays(self._asked(planned) if self.columns.along else planned)
+
     def booleans_given(self) -> list[str]:
         """The inputs that a function gets as a bool, and used to get as text, which is true."""
         names = [each.name for each in self.columns.written if each.form == "boolean"]
@@ -155,7 +162,7 @@ class Campaign:
             return []
         return [name for name in names if name in set(function.arguments) - function.former]
 
-    def make(self, design: Source, retry: bool = False) -> int:
+    def make(self, design: Source, retry: bool = False, *, quietly: bool = False) -> int:
         """Returns the number of runs made. With `retry`, they include those that had failed."""
         runner, run, failure = self._triage.runner, self.columns.run, self.columns.failure
         table, planned = read_design(self._data, design, self._data.sites)
@@ -185,7 +192,7 @@ class Campaign:
             self.file.save_plan(planned[self.columns.design])
             for notice in stopped_survivors(runner.origin, pending[run].tolist()):
                 self._warn(notice)
-        self._make(pending, control, len(planned))
+        self._make(pending, control, len(planned), False if quietly else self._progress)
         if self.file and self.runs is not None:
             self._is_sorted = self._is_sorted or self.file.sort(self.runs)
             self.file.drop_plan()
@@ -216,14 +223,16 @@ class Campaign:
                 self.file.append(lost.itertuples(index=False, name=None))
         return len(failed) - int((self.runs[failure] != "").sum())
 
-    def _make(self, pending: pd.DataFrame, control: Batch | None, total: int) -> None:
+    def _make(
+        self, pending: pd.DataFrame, control: Batch | None, total: int, progress: bool | None
+    ) -> None:
         columns, values, done = self.columns, _arrays(pending), list[int]()
         y = np.empty((len(pending), len(columns.results)), object if columns.along else float)
         reasons, design = np.empty(len(pending), object), pending[columns.design]
         recorded = _arrays(design)
-        finished = self._triage.finished(values, control)
+        finished, start = self._triage.finished(values, control), time.perf_counter()
         try:
-            with progress_bars(self._progress) as report, closing(finished):
+            with progress_bars(progress) as report, closing(finished):
                 report("Simulating", total - len(pending), total)
                 for rows, outcome in finished:
                     y[rows], reasons[rows] = outcome.y, outcome.reasons
@@ -232,6 +241,9 @@ class Campaign:
                     done += rows.tolist()
                     with STARTING:
                         report("Simulating", total - len(pending) + len(done), total)
+            if done:
+                seconds = (time.perf_counter() - start) / len(done)
+                self.seconds_a_run = min(seconds, self.seconds_a_run or seconds)
         finally:
             results = pd.DataFrame(y[done], done, list(columns.results))
             results = results.astype({n: float for n in columns.outputs if n not in columns.curves})

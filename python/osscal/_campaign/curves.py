@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,12 @@ _ROUNDING = 1e-6  # of a grid's span, as when it is interpolated
 
 class Misshapen(Halted, InputError):
     """A mistake in the simulator's code, which would fail all the runs at a site."""
+
+
+@lru_cache(maxsize=16)
+def _parsed(dates: tuple[str | date, ...], along: Along) -> Floats:
+    """Reading them may take longer than the run, and most runs give the same."""
+    return as_positions(dates, along)
 
 
 def curve_request(columns: Columns) -> Request:
@@ -131,7 +139,9 @@ class _Call:
     def _grid(self, given: Any) -> Floats:
         """(G,), or (B, G) if the runs differ."""
         try:
-            grid = np.atleast_1d(as_positions(given, self.along))
+            is_list = isinstance(given, list) and given and isinstance(given[0], str | date)
+            grid = _parsed(tuple(given), self.along) if is_list else as_positions(given, self.along)
+            grid = np.atleast_1d(grid)
         except (TypeError, ValueError) as error:
             raise RunFailure(f"its {self.along.name!r} cannot be used: {error}") from None
         if grid.ndim == 2 and (len(grid) == 1 or (not self.vectorized and grid.shape[1] == 1)):

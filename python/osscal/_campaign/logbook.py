@@ -3,8 +3,8 @@
 import inspect
 import os
 import zipfile
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from hashlib import blake2b
 from pathlib import Path
@@ -14,17 +14,21 @@ import numpy as np
 import pandas as pd
 
 from .._study import Study
-from .._study.data import InputFile, StudyData
+from .._study.data import InputFile, Sites, StudyData
 from .._study.more_runs import with_runs
 from .._study.review import STUDY_CODES
 from .._study.study_file import read_study_file
 from .._study.tables.sources import existing_files
-from .._support import InputError, Notice, listed
+from .._support import Floats, InputError, Ints, Notice, listed
 from .._support.arguments import instance_of
 from .._support.atomic import replacing
+from .._support.progress import progress_bars
 from .._support.saving import read_values, write_values
+from .batches import Unrecorded, as_sites
 from .campaign import Campaign
 from .columns import StudySource
+from .designs.followup import at_every_site, design_frame
+from .log.journal import Journal
 from .outcomes import commonest
 from .review import ignored_inputs
 from .runner import RunOptions
@@ -37,7 +41,10 @@ class _Planned(Protocol):
 
 
 Plan = TypeVar("Plan", bound=_Planned)
-RUNS, PLANS = "runs.csv", ".round-*.npz"
+At = Callable[
+    [Floats], tuple[Sites, Ints]
+]  # it runs coded points at every site, as `as_sites` says
+RUNS, PLANS, JOURNAL = "runs.csv", ".round-*.npz", ".journal"
 _HASHED_IDS = 10**8  # from here on, ids are those of follow-up designs
 _URGENT = ("runs_failed", "runs_set_aside")  # told when they first arise, and in the result
 _LASTING = ("simulator_changed", "coarse_format", "written_as_whole")  # they bear on the answer
@@ -63,6 +70,10 @@ def study_so_far(study: StudySource, own: Path | None, warn: Callable[[Notice], 
     return Study(**entries)._with_file("study", Path(study).expanduser())
 
 
+class Diverged(Exception):
+    """Another budget, seed or machine has led a repeated request to other points."""
+
+
 class Logbook:
     """`data` is the study with every run so far."""
 
@@ -80,7 +91,7 @@ class Logbook:
         campaign = Campaign(held, given, options, folder and folder / RUNS, progress, self._warn)
         self._campaign = campaign
         self._file = campaign.file.path if campaign.file else None
-        self.data, self.next_id = study, 1
+        self.data, self.next_id, self._progress = study, 1, progress
         if campaign.file:
             campaign.file.drop_plan()  # that of the rounds takes its place
         if campaign.runs is not None:
@@ -131,6 +142,52 @@ class Logbook:
             self._campaign.make(design)
             self._take()
         return self.data
+
+    @contextmanager
+    def asking(self, first_id: int, most: int) -> Iterator[At]:
+        """For up to `most` points. Their runs are numbered on from `first_id`, so that the same
+        requests after an interruption find theirs made. `data` gets them at the end."""
+        campaign, columns, study, asked = self._campaign, self._campaign.columns, self._study, 0
+
+        def made(first: int, count: int) -> pd.DataFrame:
+            assert campaign.runs is not None
+            return campaign.runs[campaign.runs[columns.run].between(first, first + count - 1)]
+
+        def at(u: Floats) -> tuple[Sites, Ints]:
+            nonlocal first_id, asked
+            site, values = at_every_site(study, u)
+            if campaign.runs is not None and len(old := made(first_id, len(site))):
+                planned = values[old[columns.run].to_numpy() - first_id]
+                if not np.array_equal(old[list(columns.parameters)], planned):
+                    raise Diverged
+            campaign.make(design_frame(study, site, values, first_id), quietly=True)
+            found, first_id = made(first_id, len(site)), first_id + len(site)
+            report("Descending", asked := asked + len(u), most)
+            return as_sites(study, u, found[list(columns.results)].to_numpy())
+
+        with progress_bars(self._progress) as report:
+            yield at
+        if campaign.runs is not None:
+            self._take()
+
+    @contextmanager
+    def unrecorded(
+        self, data: StudyData
+    ) -> Iterator[tuple[At, Callable[[bytes, Callable[[], Floats]], Floats]]]:
+        """For a sampler that starts from `data`: runs that are not kept, and its journal."""
+        worked = np.isfinite(data.sites.y).sum(axis=1).argmax()
+        at = Unrecorded(self._campaign, self._study, data.sites.u[[worked]])
+        if not self._file:
+            yield at, lambda _, work: work()
+            return
+        subject = blake2b(_digest(data).encode() + data.sites.y.tobytes(), digest_size=16)
+        with self._file.with_name(JOURNAL).open("a+b") as file:
+            yield at, Journal(file, subject.digest()).remembered
+
+    @property
+    def seconds_a_point(self) -> float | None:
+        """At all the sites, in the quickest of this process's designs."""
+        return (seconds := self._campaign.seconds_a_run) and seconds * len(self._study.sites.keys)
 
     def retried(self) -> bool:
         """Makes the failed runs again, and says whether any now succeeds."""

@@ -149,6 +149,10 @@ def _by_name(values: dict[Any, Any], columns: Columns) -> list[Any]:
 
 
 def as_numbers(name: str, values: Any) -> Floats:
+    if isinstance(values, float) or (type(values) is np.ndarray and values.dtype == np.float64):
+        return np.asarray(values)  # the usual cases, in a tenth of the time
+    if isinstance(values, list) and all(isinstance(each, float) for each in values):
+        return np.array(values)
     if np.iscomplexobj(values):
         raise RunFailure(f"gave a complex number for {name!r}")
     try:

@@ -26,6 +26,9 @@ from .outcomes import Batch, Halted, Outcome, commonest, kind_of
 from .runner import Runner
 
 TRIAL_RUNS = 10
+# A simulator that answers, though with no number, may only be outside the part of wide ranges in
+# which it works. It gets this many.
+_PATIENT_RUNS, _NO_NUMBER = 40, re.compile("gave (NaN|infinity|no finite value)")
 BURST = 5  # failures in a row that call for a control
 _MOST_REMAKES = 3
 # A pause lasts as long as the campaign has so far, within these limits: whoever has just started
@@ -140,7 +143,9 @@ class Triage:
             held.append(made)
             awaited.difference_update(made.rows.tolist())
             seen |= made.outcome.is_given.any(axis=0) | ("" in made.outcome.reasons)
-            if seen.all() or not awaited:
+            reasons = [reason for each in held for reason in each.outcome.reasons]
+            is_patient = len(reasons) < _PATIENT_RUNS and all(map(_NO_NUMBER.match, reasons))
+            if seen.all() or not (awaited or (is_patient and not seen.any())):
                 break
         if not seen.all() and not (self._control and self._works(self.runner, self._control)):
             if runner := self._respelled(values, trial):
@@ -148,7 +153,6 @@ class Triage:
                 deque(sent, maxlen=0)
                 self.runner, self._queue = runner, deque(whole)
                 return
-            reasons = [reason for each in held for reason in each.outcome.reasons]
             raise OsscalError(
                 f"the first {counted(len(reasons), 'run')} all failed, so none was kept: "
                 f"{commonest(reasons)}; {self.runner.simulator.remedy}"

@@ -13,7 +13,8 @@ from .._campaign.simulators.command_checks import checked_command
 from .._emulators.kinds import kind_of
 from .._emulators.sizes import Sizes
 from .._record.summary import SITE, curves_text, size_of, term_text, warning_lines
-from .._rounds import checked_budget
+from .._running import checked_budget
+from .._running.direct import USUAL_CALLS
 from .._study import Study
 from .._support import Notice, counted, listed
 from .._support.resources import Resources
@@ -21,6 +22,8 @@ from .._support.wording import command_line
 from . import options
 
 _UNITS = ((3600, "hour"), (60, "minute"))
+CHEAP_SECONDS = 300  # for all the calls that sampling the simulator itself would make
+_CALL_SECONDS, _VECTORIZED_SECONDS = 5e-5, 1e-6  # what any run costs
 _SLOWER_IN_ROUNDS = 2  # than one calibration of all their runs
 
 
@@ -33,7 +36,7 @@ def register(commands: options.Commands) -> None:
     options.add_threads(parser)
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     """To one digit, or to two from 20 up."""
     size, unit = next((each for each in _UNITS if seconds > 1.5 * each[0]), (1, "second"))
     digits = 1 if seconds < 20 * size else 2
@@ -53,7 +56,7 @@ def _description(study: Study) -> list[str]:
         f"  inputs: {listed(map(data.labelled, study.inputs), 15) or 'none'}",
         f"  outputs: {listed(map(data.labelled, study.outputs), 16)}",
         *[f"  curves: {curves_text(data)}"] * any(each.is_curve for each in data.groups),
-        f"  surrogates: {kind_of(data.sites).brief}",
+        f"  surrogates: {'none' if data.is_direct else kind_of(data.sites).brief}",
         f"  bias: {'modelled' if data.has_bias else 'assumed to be none'}",
         *[f"  errors: {'; '.join(map(term_text, data.errors))}"] * bool(data.errors),
         f"  simulator: {simulator or 'none named'}",
@@ -65,7 +68,7 @@ def run(arguments: argparse.Namespace) -> None:
     study = study_so_far(arguments.study, None, notices.append)
     data, threads = study._data, Resources.resolve(arguments.threads).threads
     budget = checked_budget(arguments.budget, len(data.parameters))
-    is_for_rounds = bool(study._simulator) or not len(data.sites.u)
+    is_for_rounds = bool(study._simulator) or not len(data.sites.u) or data.is_direct
     require_memory_for(data, threads, opening_size(data, budget) * is_for_rounds, loo=False)
     lines = _description(study)
     table = study._simulator
@@ -80,18 +83,28 @@ def run(arguments: argparse.Namespace) -> None:
     lines.append(
         f"Likely time on {counted(threads, 'thread')} here, to within a factor of about 3:"
     )
-    if len(data.sites.u):
+    if len(data.sites.u) and not data.is_direct:
         stages = likely_seconds(data, Sizes.of(data), arguments.hyperparameters, threads)
         parts = ", ".join(
             f"{stage} {own / sum(stages.values()):.0%}" for stage, own in stages.items()
         )
-        lines.append(f"  osscal calibrate: {_duration(sum(stages.values()))} ({parts})")
+        lines.append(f"  osscal calibrate: {duration(sum(stages.values()))} ({parts})")
     if is_for_rounds:
+        sites = len(data.sites.keys)
         stages = likely_seconds(data, Sizes.of(data, budget), arguments.hyperparameters, threads)
-        runs = max(budget * len(data.sites.keys) - len(data.sites.u), 0)
+        runs, calls = max(budget * sites - len(data.sites.u), 0), USUAL_CALLS * sites
+        wanted = f"up to {counted(runs, 'run')} (a budget of {budget} a site)"
+        if data.is_direct:
+            wanted = f"about {min(calls, (arguments.budget or calls) * sites):,} runs"
         lines.append(
-            f"  osscal run: up to {_duration(_SLOWER_IN_ROUNDS * sum(stages.values()))}, plus the "
-            f"simulator's time for up to {counted(runs, 'run')} (a budget of {budget} a site)"
+            f"  osscal run: up to {duration(_SLOWER_IN_ROUNDS * sum(stages.values()))}, plus the "
+            f"simulator's time for {wanted}"
         )
+        seconds = CHEAP_SECONDS / calls
+        if table and table.function and not (data.is_direct or data.stochastic):
+            lines += [
+                f"If a run takes under {1000 * seconds:.1g} ms, you need no surrogates: with "
+                f'emulator = "none", the function would take under {duration(CHEAP_SECONDS)}.'
+            ] * (seconds > (_VECTORIZED_SECONDS if table.vectorized else _CALL_SECONDS))
     lines = "\n".join(lines).splitlines()
     print("\n".join(textwrap.fill(each, WIDTH, subsequent_indent="    ") for each in lines))

@@ -54,7 +54,10 @@ def add_hyperparameters(parser: argparse.ArgumentParser) -> None:
 
 
 def add_budget(parser: argparse._ActionsContainer) -> None:
-    purpose = "the most runs at a site (default: 50 for each parameter, and at least 200)"
+    purpose = (
+        "the most runs at a site (default: 50 for each parameter, and at least 200; with no "
+        "emulator, no limit)"
+    )
     parser.add_argument("--budget", type=int, metavar="N", help=purpose)
 
 

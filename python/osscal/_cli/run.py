@@ -8,8 +8,10 @@ from .._analysis.rounds import Round, progress_line
 from .._campaign.columns import StudySource
 from .._campaign.runner import Simulator
 from .._result import Result
-from .._rounds import run_rounds
+from .._running import run_rounds
+from .._running.direct import USUAL_CALLS
 from . import options, simulate
+from .inspection import CHEAP_SECONDS, duration
 from .outputs import closing_text, write_outputs
 
 
@@ -38,10 +40,15 @@ def in_rounds(
     given |= options.given(arguments, "memory_gb retry") | {"loo": not arguments.no_loo}
     how = simulate.run_options(simulator, arguments, client)
     with ExitStack() as held:
-        result = run_rounds(
+        result, seconds = run_rounds(
             held, study, how, **given, progress=None, tell=_tell, warn=simulate.warn
         )
         write_outputs(result, arguments.out, loo=given["loo"], executor=client)
+    if seconds and seconds * USUAL_CALLS < CHEAP_SECONDS and not result._sampled.data.stochastic:
+        print(
+            f'Runs are cheap enough to do without surrogates: with emulator = "none" in the study, '
+            f"the simulator would take about {duration(seconds * USUAL_CALLS)}."
+        )
     return result
 
 

@@ -18,6 +18,7 @@ from .joint import JointFits
 from .kinds import kind_of
 from .onsite import SiteFits, require_memory_for_a_site, successful_runs
 from .pca import fit_basis
+from .regions import Region
 from .scatter import ScatterFits, with_scatter
 
 # `Fits`, as formats.toml has them
@@ -30,6 +31,7 @@ class EmulatedStudy:
     bases: tuple[Basis, ...]
     fits: SavedFits  # of the components that inform the parameters
     notices: tuple[Notice, ...]
+    regions: tuple[Region, ...] = ()  # those that have local fits
 
     def fits_at(
         self,
@@ -46,7 +48,8 @@ class EmulatedStudy:
         fit = partial(kind_of(sites).fit, data, workers=workers, label=label)
         random = {name for each in data.errors if each.from_runs for name in each.outputs}
         scores = [each for each in components if not data.groups[each.group].is_curve]
-        for each in fit(sites, self.bases, scores):
+        local = {"regions": self.regions} if self.regions else {}
+        for each in fit(sites, self.bases, scores, **local):
             basis = self.bases[each.component.group]
             is_random = data.outputs[basis.group.columns[0]] in random
             found[each.component] = (
@@ -54,7 +57,9 @@ class EmulatedStudy:
             )
         for component in (each for each in components if each not in scores):
             basis = self.bases[component.group]
-            found[component] = fit_curves(data, sites, basis, component, positions, workers, label)
+            found[component] = fit_curves(
+                data, sites, basis, component, positions, self.regions, workers, label
+            )
         return tuple(found[each] for each in components)
 
 
@@ -123,22 +128,34 @@ def require_memory_to_fit(data: StudyData, threads: int, planned: int) -> None:
         require_memory_for_a_site(max(planned, int(np.diff(served).max())), threads)
 
 
-def fit_study(data: StudyData, workers: Workers) -> EmulatedStudy:
+def fit_bases(data: StudyData, is_local: bool) -> tuple[tuple[Basis, ...], list[Notice]]:
+    found = [
+        (curve_basis(data, g), []) if g.is_curve else fit_basis(data, g, is_local)
+        for g in data.groups
+    ]
+    return tuple(basis for basis, _ in found), [notice for _, own in found for notice in own]
+
+
+def fit_study(
+    data: StudyData,
+    workers: Workers,
+    regions: tuple[Region, ...] = (),
+    fitted_bases: tuple[tuple[Basis, ...], list[Notice]] | None = None,
+) -> EmulatedStudy:
     if not len(data.sites.u):
         raise InputError(
             "the study has no runs: let `osscal run` choose and make them, or make them with "
             "`osscal design` and name them in `runs`"
         )
     _require_memory_for_the_bias(data, workers.resources.threads)
-    found = [(curve_basis(data, g), []) if g.is_curve else fit_basis(data, g) for g in data.groups]
-    bases = tuple(basis for basis, _ in found)
+    bases, notices = fitted_bases or fit_bases(data, bool(regions))
     leading = components_of(bases, calibrated=True)
-    fits = EmulatedStudy(data, bases, (), ()).fits_at(
+    fits = EmulatedStudy(data, bases, (), (), regions).fits_at(
         data.sites, leading, workers, "Fitting surrogates"
     )
-    notices = [notice for _, own in found for notice in own] + fit_notices(data.sites, bases, fits)
+    notices = notices + fit_notices(data.sites, bases, fits)
     curves = (each for each in fits if isinstance(each, CurveFits))
     notices += [
         n for each in curves for n in curve_notices(data, bases[each.component.group], each)
     ]
-    return EmulatedStudy(data, bases, fits, tuple(notices))
+    return EmulatedStudy(data, bases, fits, tuple(notices), regions)

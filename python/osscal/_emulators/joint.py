@@ -67,7 +67,7 @@ class JointFits:
     def at(self, sites: Sites, basis: Basis, which: Ints) -> "JointEmulator":
         return JointEmulator(self, sites, basis, sites.inputs[which])
 
-    def recoded(self, stretch: Floats) -> Self:
+    def recoded(self, stretch: Floats, shift: Floats) -> Self:
         factors = np.append(stretch**2, np.ones(len(self.hyperparameters) - len(stretch)))
         return replace(self, hyperparameters=self.hyperparameters * factors)
 

@@ -14,6 +14,7 @@ class Kind:
     name: str  # as the study's `emulator`
     fit: Callable[..., tuple[SiteFits | JointFits, ...]]
     is_correlated: bool  # its errors between sites: its variances are dense, and have no slopes
+    is_local: bool  # it can have local fits, where runs crowd about the posterior
     # A component at any inputs, if one surrogate serves them all
     anywhere: Callable[..., Coupled] | None
     # For people
@@ -28,6 +29,7 @@ ON_SITE = Kind(
     "on-site",
     fit_on_site,
     is_correlated=False,
+    is_local=True,
     anywhere=None,
     brief="on site",
     method="Huang and Gramacy's calibration with on-site surrogates",
@@ -37,6 +39,7 @@ JOINT = Kind(
     "joint",
     fit_joint,
     is_correlated=True,
+    is_local=False,
     anywhere=jointly,
     brief="one over inputs and parameters",
     method="Kennedy and O'Hagan's calibration, with one surrogate over inputs and parameters",

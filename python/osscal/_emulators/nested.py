@@ -1,79 +1,30 @@
-"""Surrogates for runs that crowd in one place, as they do where the posterior lies.
+"""Local surrogates within regions, nested in one for the whole of the ranges.
 
-One stationary process takes its lengthscales and its mean from the crowd. It then knows nothing
-elsewhere, and falls back on a mean that fits the tests. So the crowd has a process of its own,
-which serves within an ellipsoid about it. Another serves outside, with only a few of those runs.
+When the posterior is a sliver of the prior, one stationary process cannot be precise there and sane
+elsewhere: it takes its lengthscales and its mean from the crowd of runs. So each region has
+processes of its own, in its own axes and about a plane. Another serves outside, with only a few of
+those runs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, special
 from scipy.spatial import KDTree
 
-from .._study.data import Kernel, Sites
+from .._study.data import Sites
 from .._support import Floats, Ints, Mask
 from .._support.resources import Progress
-from .basis import PLAIN
-from .onsite import SiteFits
 from .protocol import Flops, Moments, Response
+from .regions import HOLDS_TO, Region
 
-# In radii of the ellipsoid that holds all but a thousandth of a normal crowd: where its process
-# starts to give way, where it has, and how far its runs are taken from.
-_WITHIN, _BEYOND, _TAKEN = 1.0, 1.4, 1.8
-_FEWEST, _KEPT = 6, 2  # runs for each parameter: of a crowd, and of those that also serve outside
-_DENSER = 100.0  # than if its runs were spread as evenly as a space-filling design's
-_STEPS = 20
-
-
-class Ellipsoid:
-    def __init__(self, u: Floats, share: float = 1e-3) -> None:
-        """With the mean and covariance of these points, and a radius of 1 that leaves out this
-        `share` of a normal."""
-        self.centre, p = u.mean(axis=0), u.shape[1]
-        covariance = np.atleast_2d(np.cov(u.T))
-        covariance += np.diag(1e-8 * covariance.diagonal() + 1e-24)
-        self.root = np.linalg.cholesky(covariance * special.chdtri(p, share))
-        self.axes = linalg.solve_triangular(self.root, np.eye(p), lower=True).T
-        self.widths = 2 * _TAKEN * np.sqrt((self.root**2).sum(axis=1))
-
-    def radii(self, u: Floats) -> Floats:
-        return np.asarray(
-            np.linalg.norm(np.einsum("np,pq->nq", u - self.centre, self.axes), axis=1)
-        )
-
-    def coded(self, u: Floats) -> Floats:
-        """To the unit cube about the runs that are taken."""
-        return np.asarray(0.5 + (u - self.centre) / self.widths)
-
-    def weights(self, u: Floats) -> tuple[Floats, Floats]:
-        """(B,) of the inner process, and their slopes (B, p)."""
-        radii = np.maximum(self.radii(u), 1e-300)
-        t = np.clip((_BEYOND - radii) / (_BEYOND - _WITHIN), 0, 1)
-        outwards = np.einsum("np,pq,rq->nr", u - self.centre, self.axes, self.axes) / radii[:, None]
-        return t * t * (3 - 2 * t), (6 * t * (t - 1) / (_BEYOND - _WITHIN))[:, None] * outwards
-
-
-def crowd_among(u: Floats) -> Mask | None:
-    """Of distinct points. From the densest place, concentration steps (Rousseeuw and Van Driessen
-    1999) find the tightest few, which then take in all that lie among them."""
-    n, fewest = len(u), _FEWEST * (u.shape[1] + 1)
-    # One level of a whole number, or of a grid, has no volume, and would pass for a crowd.
-    u = u[:, [len(np.unique(each)) > n / 4 for each in u.T]]
-    if n < 2 * fewest or not u.size:
-        return None
-    distances, nearest = map(np.asarray, KDTree(u).query(u, count := max(fewest, n // 5)))
-    crowd = np.isin(np.arange(n), nearest[distances[:, fewest - 1].argmin()])
-    for _ in range(_STEPS):
-        crowd = (radii := Ellipsoid(u[crowd]).radii(u)) <= np.partition(radii, count - 1)[count - 1]
-    for _ in range(_STEPS):
-        crowd |= Ellipsoid(u[crowd], 0.01).radii(u) <= 1
-    volumes = [np.log(Ellipsoid(own).root.diagonal()).sum() for own in (u, u[crowd])]
-    is_dense = volumes[0] - volumes[1] + np.log(crowd.mean()) > np.log(_DENSER)
-    return crowd if is_dense and (~crowd).sum() >= fewest else None
+_KEPT = 2  # runs for each parameter, of those in a region, that also serve outside it
+# The share of the plane that is left to the process. Were the simulator linear, it would otherwise
+# have only rounding errors to fit.
+_LEFT = 1e-3
+_TWINS = 0.015  # of a region's radius: about a tenth of the posterior's sd
 
 
 def _spread(u: Floats, count: int) -> Ints:
@@ -86,90 +37,122 @@ def _spread(u: Floats, count: int) -> Ints:
     return np.array(chosen)
 
 
-def _subset(sites: Sites, kept: Mask) -> Sites:
+def subset(sites: Sites, kept: Mask) -> Sites:
     offsets = np.append(0, kept.cumsum())[sites.offsets]
     return replace(sites, offsets=offsets, u=sites.u[kept], y=sites.y[kept])
 
 
+def outer_runs(u: Floats, rows: Sequence[Ints], regions: Sequence[Region]) -> Mask:
+    """(N,), among each site's `rows`. A site that has few runs elsewhere keeps them all."""
+    points, point = np.unique(u, axis=0, return_inverse=True)
+    is_held, is_kept = np.zeros((2, len(points)), dtype=bool)
+    for region in regions:
+        if len(own := np.flatnonzero(region.radii(points) <= HOLDS_TO)):
+            is_held[own] = True
+            is_kept[own[_spread(region.whitened(points[own]), _KEPT * u.shape[1])]] = True
+    kept = (is_kept | ~is_held)[point.ravel()]
+    for own in rows:
+        kept[own] |= kept[own].sum() < _KEPT * (u.shape[1] + 1)
+    return kept
+
+
+def _are_twins(z: Floats) -> Mask:
+    """The runs that lie all but on another. A descent leaves many. They would deny a process its
+    nugget, which it needs for whatever is rough between the others."""
+    points, point = np.unique(z, axis=0, return_inverse=True)
+    is_twin = np.zeros(len(points), dtype=bool)
+    for first, second in sorted(KDTree(points).query_pairs(_TWINS)):
+        is_twin[second] |= not is_twin[first]
+    return np.asarray(is_twin[point.ravel()])
+
+
+def inner_runs(u: Floats, rows: Sequence[Ints], region: Region, is_random: bool) -> Mask | None:
+    """(N,), unless most sites have too few in the region. The others take their nearest."""
+    radii, fewest = region.radii(u), _KEPT * (u.shape[1] + 1)
+    if not is_random:
+        radii[radii <= 1] += np.where(_are_twins(region.whitened(u[radii <= 1])), np.inf, 0)
+    if np.mean([(radii[own] <= 1).sum() >= fewest for own in rows]) < 0.5:
+        return None
+    taken = np.zeros(len(u), dtype=bool)
+    for own in rows:
+        taken[own] = radii[own] <= max(np.sort(radii[own])[:fewest][-1], 1)
+    return taken
+
+
+def _terms(region: Region, u: Floats) -> Floats:
+    return np.column_stack([np.ones(len(u)), region.whitened(u)])
+
+
+def planes_through(u: Floats, y: Floats, rows: Sequence[Ints], region: Region) -> Floats:
+    """(S, 1 + p), by least squares."""
+    terms, planes = _terms(region, u), []
+    for own in rows:
+        gram = np.einsum("ni,nj->ij", terms[own], terms[own]) + 1e-9 * np.eye(terms.shape[1])
+        gaps = y[own] - (mean := y[own].mean())
+        planes.append((1 - _LEFT) * np.linalg.solve(gram, np.einsum("ni,n->i", terms[own], gaps)))
+        planes[-1][0] += mean
+    return np.array(planes)
+
+
+def about_planes(
+    sites: Sites, y: Floats, rows: Sequence[Ints], region: Region, planes: Floats
+) -> Sites:
+    """A site for each of the `rows`: those runs in the region's axes, less its plane."""
+    every, counts = np.concatenate(rows), list(map(len, rows))
+    terms, none = _terms(region, sites.u[every]), np.empty((len(rows), 0))
+    left = y[every] - np.einsum("ni,ni->n", terms, planes.repeat(counts, axis=0))
+    offsets = np.cumsum([0, *counts])
+    return Sites(("",) * len(rows), none, none, offsets, terms[:, 1:].copy(), left[:, None])
+
+
 @dataclass(frozen=True, eq=False)
-class NestedFits:
-    """Of one plain value at each site."""
+class Level:
+    region: Region
+    frame: Region
+    planes: Floats  # (S, 1 + p)
+    response: Response  # of what they leave, over the frame's axes
 
-    crowd: Ints  # runs, one for each of its points
-    is_inner: Mask  # (N,) the runs of each process
-    is_outer: Mask
-    inner: SiteFits
-    outer: SiteFits
-    kind: Literal["nested"] = "nested"
-
-    @property
-    def digest(self) -> bytes:
-        return self.inner.digest + self.outer.digest
-
-    def recoded(self, stretch: Floats) -> Self:
-        return replace(self, outer=self.outer.recoded(stretch))
-
-
-def _inner_runs(sites: Sites, region: Ellipsoid, kept: Mask) -> tuple[Sites, Floats]:
-    """Coded, and less each site's mean; and those means."""
-    own = _subset(sites, kept)
-    counts = np.diff(own.offsets)
-    means = np.add.reduceat(own.y[:, 0], own.offsets[:-1]) / counts
-    return replace(own, u=region.coded(own.u), y=own.y - means.repeat(counts)[:, None]), means
-
-
-def fit_nested(
-    sites: Sites, kernel: Kernel, fit: Callable[[Sites, Kernel], SiteFits]
-) -> SiteFits | NestedFits:
-    """One process, unless there is a crowd that every site has runs in. Outside it the runs are
-    still uneven, which a Matérn kernel bears far better than the Gaussian."""
-    points, first, point = np.unique(sites.u, axis=0, return_index=True, return_inverse=True)
-    if (crowd := crowd_among(points)) is None:
-        return fit(sites, kernel)
-    region, p = Ellipsoid(points[crowd]), points.shape[1]
-    radii = region.radii(points)
-    is_outer = radii > _WITHIN
-    is_outer[np.flatnonzero(crowd)[_spread(points[crowd], _KEPT * p)]] = True
-    is_inner, is_outer = (radii <= _TAKEN)[point.ravel()], is_outer[point.ravel()]
-    if min(np.diff(_subset(sites, own).offsets).min() for own in (is_inner, is_outer)) < 3 * p + 3:
-        return fit(sites, kernel)
-    inner = fit(_inner_runs(sites, region, is_inner)[0], kernel)
-    outer = fit(_subset(sites, is_outer), "matern52" if kernel == "gaussian" else kernel)
-    return NestedFits(first[crowd], is_inner, is_outer, inner, outer)
+    def at(self, u: Floats, of: Callable[[Response, Floats], Moments]) -> Moments:
+        terms = _terms(self.frame, u)
+        found = of(self.response, terms[:, 1:].copy())
+        mean = found.mean + np.einsum("bi,si->bs", terms, self.planes)
+        slopes = [found.mean_slope + self.planes[:, 1:]] if found.mean_slope.size else []
+        slopes += [found.variance_slope] * bool(found.variance_slope.size)
+        rotated = (np.einsum("bsq,pq->bsp", each, self.frame.axes) for each in slopes)
+        return Moments(mean, found.variance, np.empty(0), *rotated)
 
 
 class Nested:
-    def __init__(self, fits: NestedFits, sites: Sites, has_error: Mask) -> None:
-        """Outside, only the sites that `has_error` marks are given the process's variance."""
-        self._region, self._has_error = Ellipsoid(sites.u[fits.crowd]), has_error
-        runs, self._means = _inner_runs(sites, self._region, fits.is_inner)
-        self._inner = fits.inner.at(runs, PLAIN, fits.inner.sites)
-        self._outer = fits.outer.at(_subset(sites, fits.is_outer), PLAIN, fits.outer.sites)
-        own, other = self._inner.cost, self._outer.cost
-        self.cost = Flops(own.mean, own.variance, own.factor + other.factor, own.runs + other.runs)
-        self.usual_variance = self._inner.usual_variance
+    def __init__(self, outer: Response, levels: Sequence[Level]) -> None:
+        """Where regions overlap, the earlier one serves."""
+        self._outer, self._levels = outer, levels
+        costs = [outer.cost, *(each.response.cost for each in levels)]
+        dearest = max(costs[1:], key=lambda each: each.variance)
+        factor, runs = sum(each.factor for each in costs), sum(each.runs for each in costs)
+        self.cost = Flops(dearest.mean, dearest.variance, factor, runs)
+        self._main = levels[costs.index(dearest, 1) - 1].response
+        self.usual_variance = self._main.usual_variance
 
     def prepare(self, threads: int) -> None:
-        self._inner.prepare(threads)
-        self._outer.prepare(threads)
+        for each in (self._outer, *(level.response for level in self._levels)):
+            each.prepare(threads)
 
-    def _blend(self, u: Floats, slopes: bool, at: Callable[[Response, Floats], Moments]) -> Moments:
-        region, shape = self._region, (len(u), len(self._means))
-        weight, weight_slope = region.weights(u)
-        values, gradients = np.zeros((2, *shape)), np.zeros((2, *shape, u.shape[1] * slopes))
-        levels = (
-            (self._inner, region.coded(u), weight, weight_slope, self._means, region.widths),
-            (self._outer, u, 1 - weight, -weight_slope, 0.0, 1.0),
-        )
-        for response, points, share, slope, offset, widths in levels:
+    def _blend(self, u: Floats, slopes: bool, of: Callable[[Response, Floats], Moments]) -> Moments:
+        shape, p = (len(u), len(self._levels[0].planes)), u.shape[1] * slopes
+        values, gradients = np.zeros((2, *shape)), np.zeros((2, *shape, p))
+        left, left_slope = np.ones(len(u)), np.zeros(u.shape)
+        for level in (*self._levels, None):
+            weight, slope = level.region.weights(u) if level else (np.ones(len(u)), 0 * u)
+            share, slope = left * weight, left[:, None] * slope + weight[:, None] * left_slope
+            left, left_slope = left - share, left_slope - slope
             if not len(own := np.flatnonzero(share)):
                 continue
-            found = at(response, points[own])
-            pairs = (found.mean + offset, found.mean_slope), (found.variance, found.variance_slope)
+            found = level.at(u[own], of) if level else of(self._outer, u[own])
+            pairs = (found.mean, found.mean_slope), (found.variance, found.variance_slope)
             for k, (value, gradient) in enumerate(pairs[: 1 + bool(found.variance.size)]):
                 values[k, own] += share[own, None] * value
                 if slopes:
-                    gradients[k, own] += share[own, None, None] * gradient / widths
+                    gradients[k, own] += share[own, None, None] * gradient
                     gradients[k, own] += value[..., None] * slope[own, None]
         return Moments(values[0], values[1], np.empty(0), *gradients[: 2 * slopes])
 
@@ -185,16 +168,9 @@ class Nested:
         cache: int = 0,
         progress: Progress = None,
     ) -> Moments:
-        def at(own: Response, points: Floats) -> Moments:
-            found = own.moments(points, threads, slopes, cache // 2)
-            for each in (
-                (found.variance, found.variance_slope)[: 1 + slopes] if own is self._outer else ()
-            ):
-                each[:, ~self._has_error] = 0.0
-            return found
-
-        return self._blend(u, slopes, at)
+        each = cache // (1 + len(self._levels))
+        return self._blend(u, slopes, lambda own, at: own.moments(at, threads, slopes, each))
 
     def check(self, names: list[str], threads: int, progress: Progress) -> dict[str, NDArray[Any]]:
-        """Of the inner process, whose lengthscales are on its own cube."""
-        return self._inner.check(names, threads, progress)
+        """Of the region with the most runs, whose lengthscales are along its own axes."""
+        return self._main.check(names, threads, progress)

@@ -13,11 +13,29 @@ from .._support.native import core
 from .._support.resources import Progress, require_memory
 from .._support.workers import Workers
 from . import schedule
-from .basis import Basis, Component
-from .protocol import Flops, Moments
+from .basis import PLAIN, Basis, Component
+from .nested import Level, Nested, about_planes, inner_runs, outer_runs, planes_through, subset
+from .protocol import Flops, Moments, Response
+from .regions import Region
 
 Runs = tuple[Floats, Floats]  # u (n, p) and y (n,)
 _FAR = 50.0  # sds of a site's runs
+_SITES_TO_CHOOSE = 3
+
+
+@dataclass(frozen=True, eq=False)
+class LocalFits:
+    """Those of one region, at the same S sites as the surrogates that they are nested in."""
+
+    region: Region
+    frame: Region  # in whose axes they are
+    taken: Mask  # (N,) the runs
+    planes: Floats  # (S, 1 + p)
+    fits: "SiteFits"  # of what the planes leave
+
+    def recoded(self, stretch: Floats, shift: Floats) -> Self:
+        region, frame = (each.recoded(stretch, shift) for each in (self.region, self.frame))
+        return replace(self, region=region, frame=frame)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,23 +53,43 @@ class SiteFits:
     offsets: Floats | None = None  # (S,) taken off the runs before the fit
     stochastic: bool = False  # the nugget is the runs' scatter, and not error
     kernel: Kernel = KERNELS[0]
+    local: tuple[LocalFits, ...] = ()
+    taken: Mask | None = None  # (N,) the runs, if local fits have some of them instead
 
     @property
     def digest(self) -> bytes:
-        return self.hyperparameters.tobytes() + bytes(
+        own = self.hyperparameters.tobytes() + bytes(
             self.stochastic + 2 * KERNELS.index(self.kernel)
         )
+        return own + b"".join(each.fits.digest for each in self.local)
+
+    @property
+    def nearest(self) -> "SiteFits":
+        """The processes that serve most of the posterior."""
+        return max(self.local, key=lambda each: each.taken.sum()).fits if self.local else self
 
     @property
     def unconverged(self) -> Ints:
-        return self.sites[~self.converged]
+        return self.sites[~self.nearest.converged]
 
-    def at(self, sites: Sites, basis: Basis, which: Ints) -> "OnSiteEmulator":
+    def at(self, sites: Sites, basis: Basis, which: Ints) -> Response:
         """`sites` holds the runs that were fitted."""
-        return OnSiteEmulator(self, sites, basis, which)
+        if self.taken is None:
+            return OnSiteEmulator(self, sites, basis, which)
+        own, every, levels = np.searchsorted(self.sites, which), successful_runs(sites, basis), []
+        y = basis.scores(sites.y, self.component.order)
+        for each in self.local:
+            rows = [every[site][each.taken[every[site]]] for site in self.sites]
+            left = about_planes(sites, y, rows, each.frame, each.planes)
+            levels.append(
+                Level(each.region, each.frame, each.planes[own], each.fits.at(left, PLAIN, own))
+            )
+        return Nested(OnSiteEmulator(self, subset(sites, self.taken), basis, which), levels)
 
-    def recoded(self, stretch: Floats) -> Self:
-        return replace(self, hyperparameters=self.hyperparameters * np.append(stretch**2, 1.0))
+    def recoded(self, stretch: Floats, shift: Floats) -> Self:
+        local = tuple(each.recoded(stretch, shift) for each in self.local)
+        rows = self.hyperparameters * np.append(stretch**2, 1.0)
+        return replace(self, hyperparameters=rows, local=local)
 
     def in_group(self, group: int) -> Self:
         return replace(self, component=replace(self.component, group=group))
@@ -59,11 +97,9 @@ class SiteFits:
     def residuals(self, sites: Sites, basis: Basis, threads: int) -> Floats:
         """(N,): each run less the surrogate's mean there."""
         found, rows = np.full(len(sites.u), np.nan), successful_runs(sites, basis)
-        for i, site in enumerate(self.sites):
+        for site in self.sites:
             u, y = sites.u[rows[site]], basis.scores(sites.y[rows[site]], self.component.order)
-            y -= 0.0 if self.offsets is None else self.offsets[i]
-            process = Processes([(u, y)], self.hyperparameters[i : i + 1], self.kernel)
-            found[rows[site]] = y - process.means(u, threads).mean[:, 0]
+            found[rows[site]] = y - self.at(sites, basis, site[None]).means(u, threads).mean[:, 0]
         return found
 
 
@@ -205,6 +241,53 @@ def require_memory_for_a_site(runs: int, threads: int) -> None:
 
 
 def fit_on_site(
+    data: StudyData,
+    sites: Sites,
+    bases: Sequence[Basis],
+    components: Sequence[Component],
+    workers: Workers,
+    label: str,
+    regions: Sequence[Region] = (),
+) -> tuple[SiteFits, ...]:
+    """With local fits in those regions where the sites have runs. Outside them the runs are still
+    uneven, which a Matérn kernel bears far better than the Gaussian."""
+
+    def within(frame: Region, y: Floats, rows: Sequence[Ints]) -> tuple[Floats, SiteFits]:
+        planes = planes_through(sites.u, y, rows, frame)
+        left = about_planes(sites, y, rows, frame, planes)
+        return planes, _fit(data, left, [PLAIN], [Component(0, 0)], workers, label)[0]
+
+    def nested(component: Component) -> SiteFits:
+        basis, local = bases[component.group], []
+        rows = [own for own in successful_runs(sites, basis) if len(own)]
+        y = basis.scores(sites.y, component.order)
+        for region in regions if rows else ():
+            if (taken := inner_runs(sites.u, rows, region, data.stochastic)) is None:
+                continue
+            # A thin ridge needs its own axes, and a simulator that is rough in a few parameters
+            # needs those. The likelihood of a few sites decides.
+            own = [each[taken[each]] for each in rows]
+            few = own[:: -(-len(own) // _SITES_TO_CHOOSE)]
+            frames = region.frames
+            heights = [within(each, y, few)[1].log_likelihood.sum() for each in frames]
+            planes, fits = within(frame := frames[int(np.argmax(heights))], y, own)
+            local += [LocalFits(region, frame, taken, planes, fits)] * (
+                len(fits.sites) == len(rows)
+            )
+        if local:
+            taken = outer_runs(sites.u, rows, [each.region for each in local])
+            rough = replace(data, kernel="matern52") if data.kernel == "gaussian" else data
+            (outer,) = _fit(rough, subset(sites, taken), bases, [component], workers, label)
+            if len(outer.sites) == len(rows):
+                return replace(outer, local=tuple(local), taken=taken)
+        return _fit(data, sites, bases, [component], workers, label)[0]
+
+    if regions and len(sites.u):
+        return tuple(map(nested, components))
+    return _fit(data, sites, bases, components, workers, label)
+
+
+def _fit(
     data: StudyData,
     sites: Sites,
     bases: Sequence[Basis],

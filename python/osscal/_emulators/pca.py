@@ -7,12 +7,13 @@ import numpy as np
 
 from .._study.data import Group, StudyData
 from .._support import Floats, InputError, Notice, listed
-from .basis import Basis
+from .basis import Basis, modelled
 from .pairs import Pairs
 from .truncation import EMPTY_SHARE, MOST_COMPONENTS, leading, truncated, without_noise
 
 WIDEST_WHOLE_GROUP = 32  # outputs; a wider one is truncated
 _ROUNDING = 1e-14  # a spread below this share of a value is rounding error
+_LARGEST_SCALE = 10.0  # times the tests: on a far larger one their noise would round to nothing
 _RATIOS_VARY = 1.5  # fold, between two outputs' noise sds, from one test to another
 
 
@@ -35,7 +36,8 @@ def _informative(basis: Basis, pairs: Pairs) -> int:
     return int(np.max(1 + np.flatnonzero((signal > noise)[:MOST_COMPONENTS]), initial=1))
 
 
-def fit_basis(data: StudyData, group: Group) -> tuple[Basis, list[Notice]]:
+def fit_basis(data: StudyData, group: Group, is_local: bool) -> tuple[Basis, list[Notice]]:
+    """`is_local` says that only the runs near the tests matter, however far off the rest are."""
     names = [data.outputs[column] for column in group.columns]
     logged = tuple(i for i, name in enumerate(names) if name in data.log_outputs)
     pairs, is_wide = Pairs(data, group, logged), len(names) > WIDEST_WHOLE_GROUP
@@ -49,6 +51,9 @@ def fit_basis(data: StudyData, group: Group) -> tuple[Basis, list[Notice]]:
     # An output whose discrepancy never varies has no scale of its own, and a component to itself.
     scale = np.where(varies, sd, np.maximum(np.abs(pairs.mean_gap), 1e-6 * np.abs(pairs.centre)))
     scale[scale == 0] = 1.0
+    if is_local:
+        size = np.fmax.reduce(np.abs(modelled(data.tests.y, group, logged)))
+        scale = np.where(size > 0, np.minimum(scale, _LARGEST_SCALE * size), scale)
     if len(names) > 1 and pairs.has_known_noise:
         # On the scale of the noise, any orthogonal components have independent noise.
         typical = np.exp(np.log(pairs.noise_sd).mean(axis=0))

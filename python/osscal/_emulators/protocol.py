@@ -149,5 +149,5 @@ class Fits(Protocol):
     def at(self, sites: Sites, basis: Basis, which: Ints) -> Response:
         """The response at the positions `which` among `sites`."""
 
-    def recoded(self, stretch: Floats) -> Self:
-        """The same emulator once each coded parameter has been multiplied by `stretch` (p,)."""
+    def recoded(self, stretch: Floats, shift: Floats) -> Self:
+        """The same emulator once the coded parameters have become stretch·u + shift."""

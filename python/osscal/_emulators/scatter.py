@@ -62,8 +62,9 @@ class ScatterFits:
         own = self.levels[which], self.is_uneven[which]
         return WithScatter(self.mean.at(sites, basis, which), spread, *own)
 
-    def recoded(self, stretch: Floats) -> Self:
-        return replace(self, mean=self.mean.recoded(stretch), spread=self.spread.recoded(stretch))
+    def recoded(self, stretch: Floats, shift: Floats) -> Self:
+        mean, spread = (each.recoded(stretch, shift) for each in (self.mean, self.spread))
+        return replace(self, mean=mean, spread=spread)
 
     def in_group(self, group: int) -> Self:
         return replace(self, mean=self.mean.in_group(group))

@@ -1,17 +1,17 @@
 """Full Bayes: from fitted surrogates and their optimum to checked Markov chains."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._model.component import ComponentModel
-from .._model.variables import Nodes, fixed_nodes
+from .._model.variables import Nodes
 from .._study.data import StudyData
 from .._study.priors import Prior, log_jacobian
 from .._support import Floats, InputError, Notice
 from .._support.arguments import one_of, whole_number
-from .._support.resources import Resources, require_memory
+from .._support.resources import require_memory
 from .integration.joint import Snapshot
 from .integration.nodes import integration_nodes
 from .mode import find_mode
@@ -135,17 +135,19 @@ def _treatment_notices(
 
 
 def infer(
-    prior: Prior,
-    models: Sequence[ComponentModel],
+    posterior: Posterior,
     optima: Optima,
     plan: SamplingPlan,
-    resources: Resources,
+    climb: Callable[[Posterior, Floats, Floats], Floats] | None = None,
 ) -> tuple[Inference, Snapshot | None]:
-    """Also joint draws of the parameters and the hyperparameters, if those were integrated over."""
+    """Also joint draws of the parameters and the hyperparameters, if those were integrated over.
+
+    `posterior` has the best optimum's hyperparameters. `climb` finds the mode from some starts and
+    the draws, where there are no slopes.
+    """
+    prior, models, nodes = posterior.prior, posterior.models, tuple(posterior.nodes)
     rng = np.random.default_rng([plan.seed, 1])
     asked, plan, error, joint = plan.hyperparameters, plan.resolved(models), None, None
-    nodes = fixed_nodes(optima.hyperparameters[0])
-    posterior = Posterior(prior, models, nodes, resources)
     guide = posterior.frozen_at(optima.points[0])
     if plan.hyperparameters == "integrated":
         nodes, error, joint = integration_nodes(posterior, guide, optima, rng)
@@ -155,10 +157,11 @@ def infer(
         chains=plan.chains,
         draws_per_chain=plan.draws // plan.chains,
         rng=rng,
-        report=resources.report,
+        report=posterior.resources.report,
     )
     climbed = guide if chains.is_guided and posterior.refactors_slowly else posterior
-    mode = find_mode(climbed, _mode_starts(prior, chains, optima.points[0]))
+    starts, draws = _mode_starts(prior, chains, optima.points[0]), np.vstack(list(chains.points))
+    mode = climb(climbed, starts, draws) if climb else find_mode(climbed, starts)
     rhat, ess = diagnose(chains.points)
     notices = convergence_notices([parameter.name for parameter in prior.parameters], rhat, ess)
     notices += tuple(_optimum_notices(optima))

@@ -20,11 +20,12 @@ from .._support import Floats, Ints, Mask
 from .._support.executors import run_jobs
 from .._support.resources import Resources, require_memory
 from .sampling.laplace import spread_out
-from .search import Descent, SearchSpace, descend
+from .search import Climb, SearchSpace, descend
 
 _STRETCH = 10.0  # the data fix u much more sharply than φ; this evens out the curvature
 _MOST_SITES_TO_SEARCH = 500
 _FLOPS_WORTH_A_POOL = 1e7  # below this an evaluation is mostly Python, and holds the GIL
+_LARGEST_DOUBT = 1e6  # log units, where an error is so large that the covariance is singular
 _LABEL = "Optimising"
 
 
@@ -79,6 +80,11 @@ class JointObjective:
     def rows(self, variables: Floats, threads: int) -> Floats:
         return stacked([each.row for each in self.heights(variables, threads)[0]])
 
+    def rows_at(self, u: Floats, rng: np.random.Generator, resources: Resources) -> Floats:
+        """The hyperparameters that suit this point best."""
+        pairs = ((model, model.means(u[None], resources)) for model in self.models)
+        return stacked([fit_hyperparameters(*pair, rng, resources).row for pair in pairs])
+
     def __call__(self, variables: Floats, threads: int) -> tuple[float, Floats]:
         u, _ = self.split(variables)
         heights, slope = self.heights(variables, threads)
@@ -87,16 +93,16 @@ class JointObjective:
         slope = (slope + prior_slope) / self.space.stretch
         return -value, -np.concatenate([slope, *(each.phi_gradient for each in heights)])
 
-    def climb(self, start: Floats, threads: int) -> Descent:
+    def climb(self, start: Floats, threads: int) -> Climb:
         return self.space.descend(partial(self, threads=threads), start, self.bounds, 1e-3, True)
 
 
 def _climb_all(
     objective: JointObjective, starts: Sequence[Floats], total: int, resources: Resources
-) -> list[Descent]:
+) -> list[Climb]:
     flops = sum(model.cost.mean + 3 * model.flops for model in objective.models)
     side_by_side = resources.threads if flops > _FLOPS_WORTH_A_POOL else 1
-    climbs: dict[int, Descent] = {}
+    climbs: dict[int, Climb] = {}
     with ThreadPoolExecutor(side_by_side) as pool:
         try:
             for position, climb in run_jobs(pool, objective.climb, [(s, 1) for s in starts]):
@@ -108,7 +114,7 @@ def _climb_all(
     return [climbs[position] for position in range(len(starts))]
 
 
-def _recombine(objective: JointObjective, climbs: Sequence[Descent], threads: int) -> Floats:
+def _recombine(objective: JointObjective, climbs: Sequence[Climb], threads: int) -> Floats:
     """The best u, with each component's best φ from any start.
 
     Given u the components are independent and each has its own local optima, so one start seldom
@@ -122,6 +128,19 @@ def _recombine(objective: JointObjective, climbs: Sequence[Descent], threads: in
     ]
     best = np.argmax(values, axis=0)
     return objective.join(u, [ends[start][1][j] for j, start in enumerate(best)])
+
+
+def _doubt(
+    models: Sequence[ComponentModel], u: Floats, heights: Sequence[Height], resources: Resources
+) -> float:
+    """What the surrogates' error takes from an optimum. Beside a peak that is known precisely, a
+    surrogate that only guesses may seem to fit the tests better still."""
+    total = 0.0
+    for model, height in zip(models, heights, strict=True):
+        at = model.moments(u[None], resources)
+        doubted = model.log_density(height.row[None], at, resources, strict=False)[0]
+        total += np.nan_to_num(doubted - height.gradient.value[0], nan=-_LARGEST_DOUBT)
+    return min(total, 0.0)
 
 
 def _search_sites(models: Sequence[ComponentModel]) -> Ints | None:
@@ -167,6 +186,8 @@ def find_optima(
     if warm is not None and warm.hyperparameters.shape[1:] == (len(models), widest):
         ends = spread_out(warm.points, starts // 2)
         initial[: len(ends)] = [search.at(u, warm.hyperparameters[0]) for u in ends]
+    for i, region in zip(range(len(initial))[::-1], emulated.regions, strict=False):
+        initial[i] = search.at(region.best, search.rows_at(region.best, rng, resources))
     climbs = _climb_all(search, initial, starts, resources)
     threads = resources.threads_for(sum(model.cost.mean + model.flops for model in models))
     if starts > 1 or search is not objective:
@@ -176,6 +197,8 @@ def find_optima(
     heights = [objective.heights(climb.variables, threads)[0] for climb in climbs]
     values = np.array([sum(each.value for each in own) for own in heights])
     values += [objective.space.log_prior(u, without_spikes=True)[0] for u in points]
+    if emulated.regions:
+        values += [_doubt(models, *pair, resources) for pair in zip(points, heights, strict=True)]
     order = np.argsort(-values, kind="stable")
     return Optima(
         start=order,
@@ -188,9 +211,13 @@ def find_optima(
 
 
 def fit_hyperparameters(
-    block: Block, means: Moments, rng: np.random.Generator, resources: Resources
-) -> Floats:
-    """The best row from a few starts, with the simulator held at one point."""
+    block: Block,
+    means: Moments,
+    rng: np.random.Generator,
+    resources: Resources,
+    row: Floats | None = None,
+) -> Height:
+    """The best from a few starts, or from this `row`, with the simulator held at one point."""
     modular, threads = Modular(block), resources.threads_for(block.flops)
 
     def minus(phi: Floats) -> tuple[float, Floats]:
@@ -199,7 +226,10 @@ def fit_hyperparameters(
 
     phi = np.empty(0)
     if len(modular.bounds):
-        starts = [modular.random(rng) for _ in range(4 if block.largest <= 1000 else 1)]
+        count = 4 if block.largest <= 1000 else 1
+        starts = (
+            [modular.random(rng) for _ in range(count)] if row is None else [modular.phi_of(row)]
+        )
         ends = [descend(minus, start, modular.bounds, 1e-3) for start in starts]
         phi = min(ends, key=lambda end: end.value).variables
-    return modular(phi, means, threads).row
+    return modular(phi, means, threads)

@@ -7,11 +7,12 @@ from typing import Self
 
 import numpy as np
 
+from .._emulators.regions import HOLDS_TO, Region
 from .._model.component import ComponentModel
 from .._model.influence import emulator_errors, over_nodes_closely, shares
 from .._model.variables import Nodes
-from .._study.priors import Prior, log_prior, prior_quantiles
-from .._support import Floats
+from .._study.priors import Prior, log_prior, prior_quantiles, snapped
+from .._support import Floats, Mask
 from .._support.resources import NOMINAL_FLOPS, Resources
 from .sampling.particles import Density
 from .sampling.target import Cost, Target
@@ -33,6 +34,8 @@ class Posterior:
     nodes: Sequence[Nodes]
     resources: Resources
     is_frozen: bool = False  # the surrogates' variances, so that one factor of C serves a batch
+    # Outside these, frozen variances would pass a surrogate's guess for a close fit.
+    confined_to: Sequence[Region] = ()
 
     @cached_property
     def space(self) -> SearchSpace:
@@ -64,15 +67,31 @@ class Posterior:
     def prior_draws(self, rng: np.random.Generator, count: int) -> Floats:
         return self.prior.draws(lambda n: rng.random((n, len(self.prior.parameters))), count)
 
+    def allows(self, u: Floats) -> Mask:
+        return self.prior.allows(u) & self._within(self.confined_to, u, 1.0)
+
+    def _within(self, regions: Sequence[Region], u: Floats, radius: float) -> Mask:
+        """Everywhere, if there are none."""
+        if not regions:
+            return np.ones(len(u), dtype=bool)
+        u = snapped(self.prior.parameters, u)
+        return np.asarray(np.any([each.radii(u) <= radius for each in regions], axis=0))
+
     def log_likelihood(self, u: Floats, *, closely: bool = False) -> Floats:
         """(B, p) -> (B,). Constraints join it, so that a sampler may use independent priors."""
-        values, allowed = np.full(len(u), -np.inf), self.prior.allows(u)
+        values, allowed = np.full(len(u), -np.inf), self.allows(u)
         if allowed.any():
             values[allowed] = self.unconstrained(u[allowed], closely=closely)
         return values
 
     def unconstrained(self, u: Floats, *, closely: bool = False) -> Floats:
-        """With `closely`, a batch may share its factors, at the price of a small error."""
+        """With `closely`, a batch may share its factors, at the price of a small error.
+
+        Beyond the good runs of any regions, the surrogates' error counts against a point and never
+        for it. The space there is vast, and mere ignorance would outweigh a peak that is known.
+        """
+        regions, credit = () if self.is_frozen else self.models[0].regions, np.zeros(len(u))
+        is_far = ~self._within(regions, u, HOLDS_TO)
         total, cache_bytes, done = np.zeros(len(u)), self.cache_bytes(len(u)), 0
         sites = sum(len(model.sites) for model in self.models)
         is_watched = len(u) > _LARGEST_BATCH_TO_CACHE and not self.is_frozen
@@ -89,9 +108,15 @@ class Posterior:
 
                 watched = progress if is_watched else None
                 moments = model.moments(batch, self.resources, cache_bytes, watched)
-                total[first : first + size] += over_nodes(model, nodes, moments, self.resources)
+                values = over_nodes(model, nodes, moments, self.resources)
+                total[first : first + size] += values
+                if len(far := np.flatnonzero(is_far[first : first + size])):
+                    usual = model.response.usual_variance(self.resources.threads)
+                    assert usual is not None
+                    sure = model.over_nodes(nodes, moments[far].frozen(usual), self.resources)
+                    credit[first + far] += values[far] - sure
                 done += len(batch) * len(model.sites)
-        return total
+        return np.asarray(total - np.maximum(credit, 0))
 
     def frozen_at(self, u: Floats) -> Self:
         """With the surrogates' variances held at those of one point. Where they are dear and a
@@ -105,7 +130,8 @@ class Posterior:
             if v is None or share >= _NEGLIGIBLE_SHARE:
                 v = model.moments(u[None], resources).variance
             models.append(model.frozen(v))
-        return replace(self, models=models, is_frozen=True)
+        regions = models[0].regions * bool(self._within(models[0].regions, u[None], HOLDS_TO)[0])
+        return replace(self, models=models, is_frozen=True, confined_to=regions)
 
     def error(self, u: Floats, frozen: "Posterior") -> float:
         """The sd of the log-likelihood's error that the emulators expect, over these points."""
@@ -138,4 +164,5 @@ class Posterior:
             cheap_log_likelihood=frozen.log_likelihood,
             cheap_cost=frozen.cost,
             optima=optima,
+            regions=self.models[0].regions,
         )

@@ -17,7 +17,7 @@ _SPIKE = 1.5  # log units by which a prior's density at a bound exceeds that at 
 
 
 @dataclass(frozen=True, eq=False)
-class Descent:
+class Climb:
     variables: Floats
     value: float
     evaluations: int
@@ -29,7 +29,7 @@ def descend(
     start: Floats,
     bounds: Floats,
     tolerance: float,
-) -> Descent:
+) -> Climb:
     """Stops once five steps together gain less than `tolerance`. `bounds` is (variables, 2)."""
     # The first step of L-BFGS-B in a box is the whole gradient. Scaled to unit length it stays
     # near the start, and does not land in a corner where the prior vanishes.
@@ -59,7 +59,7 @@ def descend(
         options={"maxcor": 30, "maxiter": 1000, "ftol": 0.0, "gtol": tolerance / unit},
     )
     converged = bool(found.get("status") != 1 and np.isfinite(found.fun))
-    return Descent(np.asarray(found.x), unit * float(found.fun), found.nfev, converged)
+    return Climb(np.asarray(found.x), unit * float(found.fun), found.nfev, converged)
 
 
 def _ceiling(parameter: Parameter, ends: Floats) -> float:
@@ -89,7 +89,7 @@ class SearchSpace:
 
     def descend(
         self, function: Objective, start: Floats, bounds: Floats, tolerance: float, relax: bool
-    ) -> Descent:
+    ) -> Climb:
         """`descend` over variables that begin with the parameters, to an end that is allowed.
 
         Whole numbers stay as they start. With `relax` they first move freely, and are then rounded.
@@ -125,7 +125,7 @@ class SearchSpace:
         way = (self._rounded(variables + share * (allowed - variables)) for share in shares)
         return next(filter(self._allows, way), allowed)
 
-    def _along_constraints(self, function: Objective, start: Floats, bounds: Floats) -> Descent:
+    def _along_constraints(self, function: Objective, start: Floats, bounds: Floats) -> Climb:
         """SLSQP, for the rarer search that a constraint stops. It may end a hair outside."""
         p, (first, slope) = len(self.stretch), function(start)
         unit = max(1.0, float(np.linalg.norm(slope)))
@@ -161,7 +161,7 @@ class SearchSpace:
         )
         end = self._pulled_back(np.clip(np.nan_to_num(found.x), *bounds.T), start)
         value, end = min((function(end)[0], end), (first, start), key=lambda pair: pair[0])
-        return Descent(end, value, found.nfev, found.get("status") != 9)
+        return Climb(end, value, found.nfev, found.get("status") != 9)
 
     def log_prior(self, u: Floats, *, without_spikes: bool = False) -> tuple[float, Floats]:
         """At one point, with its gradient in u.

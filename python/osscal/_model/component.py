@@ -15,6 +15,7 @@ from .._emulators.curves.points import runs_on
 from .._emulators.emulated import EmulatedStudy
 from .._emulators.frozen import Frozen
 from .._emulators.protocol import Fits, Moments, Response
+from .._emulators.regions import Region
 from .._study.data import Sites, StudyData
 from .._study.priors import snapped
 from .._support import Floats, Ints
@@ -41,6 +42,8 @@ class VarianceTangent:
 
 
 class ComponentModel(Block):
+    regions: tuple[Region, ...] = ()  # the study's
+
     def __init__(self, data: StudyData, basis: Basis, fits: Fits, within: Ints | None) -> None:
         usable = fits.sites if within is None else np.intersect1d(fits.sites, within)
         super().__init__(data, basis, fits.component, usable)
@@ -164,12 +167,15 @@ class CurveModel(ComponentModel, CurveBlock):
 
 def build_models(emulated: EmulatedStudy, within: Ints | None = None) -> tuple[ComponentModel, ...]:
     data, bases = emulated.data, [emulated.bases[each.component.group] for each in emulated.fits]
-    return tuple(
+    models = tuple(
         CurveModel(data, basis, fits)
         if isinstance(fits, CurveFits)
         else ComponentModel(data, basis, fits, within)
         for basis, fits in zip(bases, emulated.fits, strict=True)
     )
+    for model in models:
+        model.regions = emulated.regions
+    return models
 
 
 def block_of(emulated: EmulatedStudy, fits: Fits) -> Block:

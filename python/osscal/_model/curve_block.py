@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._emulators.basis import Basis
-from .._emulators.curves.fits import CurveFits
+from .._emulators.curves.fits import CurveShapes
 from .._emulators.curves.points import knots_at_a_site
 from .._emulators.curves.shapes import Wander
 from .._emulators.protocol import Moments
@@ -64,12 +64,12 @@ class Unmeasured:
 
 
 class CurveBlock(CurvePoints, Block):
-    def __init__(self, data: StudyData, basis: Basis, fits: CurveFits, step: int = 1) -> None:
+    def __init__(self, data: StudyData, basis: Basis, fits: CurveShapes, step: int = 1) -> None:
         CurvePoints.__init__(self, data, basis, fits, step)
         terms = [self._on_curves(term) for term in terms_of(self)]
         terms.append(left := self._wandering("remainder", [s.remainder for s in fits.shapes]))
         if fits.is_close:  # its correlation would cost more than it could change
-            terms[-1] = Term(left.name, left.variables[1:], left.factor)
+            terms[-1] = Term(left.name, left.variables, left.factor)
         self._forms = [form_of(term, self.cell, len(self.sites)) for term in terms[1:]]
         # The core has each site's cells, and then one for each of its limits.
         self._limits = np.flatnonzero(self.side)
@@ -163,12 +163,17 @@ class CurveBlock(CurvePoints, Block):
         terms += [(INDEPENDENT, self._anchors_term(int(ends[-1])))] * bool(self.anchors)
         return core.Curves(terms, sites)
 
+    def parts(self, moments: Moments) -> tuple[Floats, Floats, Floats]:
+        """The cells' residuals and variances, and the rest of the rows' residuals."""
+        variances = moments.variance if moments.variance.size else np.zeros((1, len(self.mean)))
+        return self.mean - moments.mean, variances, self.rest
+
     def batch(
         self, rows: Floats, moments: Moments, threads: int, rest: Floats | None = None
     ) -> tuple[CurveBatch, Floats | float]:
         """With stand-ins for any limits; and what turns their log density into the limits' own."""
-        residuals, rest = self.mean - moments.mean, self.rest if rest is None else rest
-        variances = moments.variance if moments.variance.size else np.zeros((1, len(self.mean)))
+        residuals, variances, usual = self.parts(moments)
+        rest = usual if rest is None else rest
         batch = CurveBatch(
             rows, residuals, variances, self.scales(rows, moments), self.anchored(rest)
         )

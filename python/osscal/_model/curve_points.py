@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._emulators.basis import Basis, component_name
-from .._emulators.curves.fits import CurveFits
+from .._emulators.curves.fits import CurveShapes
 from .._emulators.curves.points import knots_at_a_site, points_of, standardised
 from .._study.data import StudyData
 from .._support import Floats, Ints
@@ -24,7 +24,7 @@ class CurvePoints(Observations):
     of the residual, rest + Z·(mean − m), are then small and keep their digits.
     """
 
-    def __init__(self, data: StudyData, basis: Basis, fits: CurveFits, step: int) -> None:
+    def __init__(self, data: StudyData, basis: Basis, fits: CurveShapes, step: int) -> None:
         """It takes one point in every `step`."""
         self.data, self.component, self.fits, self.sites = data, fits.component, fits, fits.sites
         self.basis = replace(basis, vectors=np.ones((len(basis.scale), 1)))

@@ -51,5 +51,7 @@ class Calibration:
     @property
     def notices(self) -> tuple[Notice, ...]:
         found = finding_notices(self.data, self.findings)
+        if any(each.code == "rounds_stalled" for each in self.about_rounds):
+            found = tuple(each for each in found if each.code != "more_runs_needed")
         found = self.about_rounds + self.inference.notices + found
         return found + self.fitted.notices + self.data.notices

@@ -14,7 +14,7 @@ import scipy
 
 from .._analysis.assessment.assessment import Assessment
 from .._analysis.assessment.sentences import WIDTH, bullets
-from .._analysis.rounds import rounds_frame
+from .._analysis.rounds import is_direct, rounds_frame
 from .._emulators.kinds import kind_of
 from .._study.data import ErrorTerm, Group, StudyData, parameter_names
 from .._support import Notice, counted, listed
@@ -186,7 +186,7 @@ def summary_record(calibration: Calibration, assessment: Assessment) -> dict[str
         "integration_error": None
         if error is None
         else dict(zip(parameter_names(data), error, strict=True)),
-        "emulator": kind_of(data.sites).name,
+        "emulator": "none" if is_direct(calibration.rounds) else kind_of(data.sites).name,
         "kernel": data.kernel,
         "discrepancy_kernel": data.discrepancy_kernel,
         "settled": calibration.settled,

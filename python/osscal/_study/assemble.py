@@ -62,6 +62,7 @@ def assemble(field_source: Source, runs_source: Source | None, settings: Setting
         discrepancy_scale=settings.discrepancy_scale,
         along=found.along,
         long=settings.long,
+        is_direct=settings.emulator == "none",
     )
     data = with_errors(data, settings.errors, field, found.whole, found.curve_names)
 
@@ -166,7 +167,7 @@ def _read_runs(source: Source, data: StudyData, settings: Settings) -> Table:
     optional = (*fixed, *(name for name in settings.inputs if settings.site not in (None, name)))
     numbers = (*settings.parameters, *fixed, *settings.outputs)
     request = Request(numbers, labels, optional, settings.rename, settings.outputs, lenient=True)
-    may_scatter = settings.emulator != "on-site" and not data.along
+    may_scatter = settings.emulator in ("auto", "joint") and not data.along
     if may_scatter and settings.site not in (None, *settings.inputs):
         with suppress(InputError):  # runs made elsewhere need no key, if they have their inputs
             table = read_runs_table(source, replace(request, optional=(*optional, labels[0])), data)

@@ -238,6 +238,7 @@ class StudyData:
     discrepancy_scale: str = ""  # an expression of the inputs, the position and MODEL
     along: Along | None = None
     long: Long | None = None
+    is_direct: bool = False  # `run` is to sample the simulator itself
 
     @property
     def has_bias(self) -> bool:

@@ -208,7 +208,7 @@ def _uneven_sites(data: StudyData) -> Iterator[Notice]:
             continue
         if np.isfinite(sd[rows[0]]) and (is_even or not np.ptp(sd[rows])):
             continue
-        both = np.array([sizes[rows, k], misfits[rows, k]])
+        both = np.array([sizes[rows, k], misfits[rows, k], np.abs(tests.y[rows, k])])
         usual = np.sort(both, axis=1)[:, [3 * len(rows) // 4]]
         small = np.unique(tests.site[rows[(both < usual / _UNEVEN).all(axis=0)]])
         if len(small) >= max(2, len(np.unique(tests.site[rows])) / 5):

@@ -22,7 +22,7 @@ from .parameters import is_fixed, parse_fixed, parse_parameter
 from .priors import Fixed
 from .tables import site_key
 
-EMULATORS = ("auto", "on-site", "joint")
+EMULATORS = ("auto", "on-site", "joint", "none")
 OWN_SURROGATES = "with `along`, each site has surrogates of its own and there is no joint one"
 _USUAL_TAILS = 4.0  # where estimating them starts
 
@@ -155,6 +155,13 @@ def parse_settings(given: Mapping[str, object]) -> Settings:
         raise InputError("curve tells repeated curves apart; name their positions under along")
     if along and settings.emulator == "joint":
         raise InputError(f"{OWN_SURROGATES}; remove the key emulator, and make runs at the sites")
+    if settings.emulator == "none" and (
+        settings.stochastic or any(each.term.from_runs for each in settings.errors)
+    ):
+        raise InputError(
+            'emulator = "none" needs a simulator that gives the same outputs every time; remove '
+            "that key, so that surrogates average the runs"
+        )
     refuse_unknown(settings.log_inputs or (), settings.inputs, "input under log_inputs")
     _check_bias_scale(settings)
     refuse_unknown(

@@ -59,6 +59,7 @@ class Study:
             it.
         emulator: "on-site" fits each site's own runs. "joint" fits all runs at once, over inputs
             and parameters, wherever they were made. "auto" is on site unless no run is at a site.
+            With "none", `osscal.run` samples the simulator itself.
         kernel: Of the surrogates: "gaussian", or "matern52" or "matern32" for a rougher simulator.
         discrepancy_kernel: The same choice, for the bias.
         title: The heading of the report.
@@ -113,7 +114,7 @@ class Study:
         failed_values: Iterable[float] = (),
         stochastic: bool | None = None,
         simulator: Mapping[str, object] | None = None,
-        emulator: Literal["auto", "on-site", "joint"] = "auto",
+        emulator: Literal["auto", "on-site", "joint", "none"] = "auto",
         kernel: Kernel = "gaussian",
         discrepancy_kernel: Kernel = "gaussian",
         title: str = "",

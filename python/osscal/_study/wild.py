@@ -72,7 +72,12 @@ def _wild(sites: Sites, data: StudyData) -> Floats:
         )
     for column in np.flatnonzero(gaps.any(axis=0)):
         far = np.flatnonzero(gaps[:, column])
-        is_wild = _are_wild(sites.places[far], sites.y[far, column], gaps[far, column])
+        tested = np.log(data.tests.y[:, column]) if logged[column] else data.tests.y[:, column]
+        low, high = np.nanmin(tested), np.nanmax(tested)
+        is_like = np.abs(y[far, column] - (low + high) / 2) < (1 if logged[column] else _FAR) * (
+            high - low
+        )
+        is_wild = _are_wild(sites.places[far], sites.y[far, column], gaps[far, column], is_like)
         gaps[far[~is_wild], column] = 0
     return gaps
 
@@ -122,8 +127,9 @@ def wild_notices(sites: Sites, data: StudyData, place: Callable[[int], str]) -> 
         )
 
 
-def _are_wild(u: Floats, values: Floats, gaps: Floats) -> Mask:
-    """Of one output's far runs: a value that keeps recurring, or one very far and on no branch."""
+def _are_wild(u: Floats, values: Floats, gaps: Floats, is_like: Mask) -> Mask:
+    """Of one output's far runs: a value that keeps recurring, or one very far and on no branch. A
+    steep response puts lone values far from the rest too, but they are like the tests."""
     _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
     is_code = (counts[which] > max(1, len(values) / 4)) & (values != 0)
     rest = ~is_code
@@ -131,4 +137,4 @@ def _are_wild(u: Floats, values: Floats, gaps: Floats) -> Mask:
         min(len(np.unique(u[rest], axis=0)), len(np.unique(values[rest]))) >= 3
         and np.ptp(np.log10(np.minimum(gaps[rest], 1e300))) < 2
     )
-    return np.asarray(is_code | ((gaps > _WILD_ALONE) & (not is_branch)))
+    return np.asarray(is_code | ((gaps > _WILD_ALONE) & ~is_like & (not is_branch)))

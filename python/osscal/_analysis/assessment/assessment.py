@@ -13,7 +13,7 @@ from ..._study.priors import to_units
 from ..._support import Notice
 from ..._support.registry import judged
 from ..._support.saving import reduced
-from ..rounds import LARGEST_ERROR, LARGEST_MOVE, Round, rounds_frame, rounds_overview
+from ..rounds import LARGEST_ERROR, LARGEST_MOVE, Round, is_direct, rounds_frame, rounds_overview
 from . import errors
 from . import sentences as words
 from .conflict import LEVEL
@@ -282,7 +282,11 @@ class Assessment:
         return Section("Suspect tests", told, pd.DataFrame(cells) if len(shown) else None)
 
     def _runs(self) -> Section:
-        data, share = self._data, self._findings.share
+        data, share, title = self._data, self._findings.share, "Whether more runs would help"
+        if is_direct(self._rounds):
+            return Section(
+                title, (f"More runs would change little. {rounds_overview(self._rounds)}",), None
+            )
         cells = {
             "group": self._groups,
             "surrogates' share of the uncertainty": [
@@ -295,10 +299,10 @@ class Assessment:
             data, share
         )
         said = _said(words.share_overview(data, share), notices)
-        return Section("Whether more runs would help", said, pd.DataFrame(cells))
+        return Section(title, said, pd.DataFrame(cells))
 
     def _settling(self) -> Section | None:
-        if not self._rounds:
+        if not self._rounds or is_direct(self._rounds):
             return None
         titles = {
             "error": "error score that its runs showed",
@@ -308,12 +312,15 @@ class Assessment:
         table = rounds_frame(self._rounds)
         cells = table[list(titles)].map(lambda x: "-" if np.isnan(x) else f"{x:.2f}")
         cells.insert(0, "runs a site", table["runs"].astype(str))
-        cells = cells.rename(columns=titles).rename(index=str).reset_index()
+        labels = {
+            i: f"{i}{', descents' * (e.kind == 'descents')}" for i, e in enumerate(self._rounds)
+        }
+        cells = cells.rename(columns=titles).rename(index=labels).reset_index()
         rule = (
             "Each round's runs test the surrogates that chose them. If those were overconfident, "
             "the score expected of the new ones is raised in proportion. The answer has settled "
             f"once that is under {LARGEST_ERROR}, the move is under {LARGEST_MOVE} sd, and the "
-            "full analysis asks for no more runs."
+            "full analysis asks for no more runs and leaves no possible peak unvisited."
         )
         return Section("Round by round", (rounds_overview(self._rounds), rule), cells)
 

@@ -7,7 +7,6 @@ region that they fill, and off a cross of one-at-a-time runs. Its distance from 
 hole. Both are set against their values under random designs of the same size.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations, product
 
@@ -19,13 +18,14 @@ from ..._emulators.basis import Basis
 from ..._study.data import Sites
 from ..._study.priors import Prior, snapped
 from ..._support import Floats, Mask
+from . import failures
 
 LEAST_SHARE = 0.1  # of the draws
-_DRAWS, _SITES, _RANDOM_DESIGNS = 200, 9, 12
+_DRAWS, _RANDOM_DESIGNS = 200, 12
 # For the leverage and the distance: a factor over the highest value under the random designs, and
 # a floor. At a leverage of 1 the runs fix the polynomial as well as one run at that place would.
 _EXCESS, _FLOORS = np.array([[3.0], [1.7]]), np.array([[2.0], [0.2]])
-_HIGHEST_DEGREE, _MOST_RUNS = 6, 5000
+_HIGHEST_DEGREE = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +34,6 @@ class Beyond:
     parameters: tuple[int, ...]  # those in which it shows most
     ends: Floats  # (2, p) coded: the middle 90% of those draws
     failed: bool  # whether the runs nearest to them failed, or none were made
-
-
-def _designs(sites: Sites, basis: Basis) -> Iterator[tuple[Floats, Mask]]:
-    """The runs, and which are good, at a few evenly spaced sites."""
-    good = basis.complete(sites.y)
-    served = np.flatnonzero(np.diff(np.append(0, good.cumsum())[sites.pools]))
-    for site in np.unique(served[np.arange(_SITES) * len(served) // _SITES]):
-        rows = slice(sites.pools[site], sites.pools[site + 1])
-        rows = slice(rows.start, rows.stop, -(-(rows.stop - rows.start) // _MOST_RUNS))
-        yield sites.u[rows], good[rows]
 
 
 def _remoteness(designs: Floats, at: Floats, degrees: tuple[int, ...]) -> Floats:
@@ -77,19 +67,6 @@ def _remote(designs: list[Floats], at: Floats, random: Floats, pairs: int) -> Ma
     return np.array([verdicts[runs.tobytes()] for runs in designs])
 
 
-def failing(sites: Sites, bases: tuple[Basis, ...], u: Floats, nearest: int = 1) -> Mask:
-    """The points whose `nearest` runs all failed at half of the sites or more, for some group."""
-
-    def votes(runs: Floats, good: Mask) -> Mask:
-        if good.all():
-            return np.zeros(len(u), dtype=bool)
-        ranks = list(range(1, min(nearest, len(runs)) + 1))
-        return np.asarray(~good[spatial.KDTree(runs).query(u, ranks)[1]].any(axis=1))
-
-    shares = [np.mean([votes(*each) for each in _designs(sites, basis)], axis=0) for basis in bases]
-    return np.asarray(np.max(shares, axis=0) >= 0.5)
-
-
 def beyond_runs(
     prior: Prior, sites: Sites, bases: tuple[Basis, ...], draws: Floats
 ) -> Beyond | None:
@@ -99,7 +76,7 @@ def beyond_runs(
     def centred(x: Floats) -> Floats:
         return np.asarray(2 * (x - low) / (high - low) - 1)
 
-    by_group = [[runs[good] for runs, good in _designs(sites, each)] for each in bases]
+    by_group = [[runs[good] for runs, good in failures.designs(sites, each)] for each in bases]
     designs, ends = [each for own in by_group for each in own], np.cumsum(list(map(len, by_group)))
     rng, count = np.random.default_rng(0), _RANDOM_DESIGNS * max(map(len, designs))
     # Runs that keep to the constraints are denser than if they filled the ranges; so are these.
@@ -114,9 +91,11 @@ def beyond_runs(
         votes = np.split(_remote(own, centred(u)[:, pair], random[:, pair], len(pairs)), ends[:-1])
         found[pair] = np.max([each.mean(axis=0) for each in votes], axis=0) >= 1 / 3
     worst = max(found, key=lambda pair: found[pair].sum())
-    there = u[found[worst] | failing(sites, bases, u, nearest=5)]
-    if len(there) < LEAST_SHARE * _DRAWS:
+    past = failures.edge_of_failure(sites, bases, u).past
+    there = u[found[worst] | past | failures.failing(sites, bases, u, nearest=5)]
+    is_cut = bool(past.mean() >= failures.LEAST_PAST_AN_EDGE)
+    if len(there) < LEAST_SHARE * _DRAWS and not is_cut:
         return None
-    failed = bool(failing(sites, bases, there).mean() > 0.5)
+    failed = is_cut or bool(failures.failing(sites, bases, there).mean() > 0.5)
     named = worst if found[worst].any() else tuple(range(len(low)))
     return Beyond(len(there) / _DRAWS, named, np.quantile(there, [0.05, 0.95], axis=0), failed)

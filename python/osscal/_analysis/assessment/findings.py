@@ -1,7 +1,7 @@
 """All that can be said of a posterior without leave-one-out: the value that is saved."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +44,13 @@ class Findings:
     residuals: Residuals | None = None
     errors: ErrorSizes | None = None
     notices: tuple[Notice, ...] = ()
+
+    def without_surrogates(self) -> "Findings":
+        """For draws of the simulator itself, which no surrogate's error has touched."""
+        none = 0 * self.share.by_group
+        return replace(
+            self, share=SurrogateShare(0.0, none, 0 * self.share.by_site, none), beyond=None
+        )
 
     @property
     def call_for_runs(self) -> bool:

@@ -120,7 +120,8 @@ def prepare(
         if len((tests := block_of(emulated, own)).sites) < len(each.sites):
             moments = moments.of_sites(np.searchsorted(each.sites, tests.sites))
         if each.component not in nodes:
-            rows = fit_hyperparameters(tests, moments[:1].frozen(np.empty(0)), rng, resources)[None]
+            at_optimum = moments[:1].frozen(np.empty(0))
+            rows = fit_hyperparameters(tests, at_optimum, rng, resources).row[None]
         if inference.plan.hyperparameters == "integrated" and tests.has_hyperparameters:
             # Nodes are chosen to give the right likelihood, and are not themselves a fair sample.
             sweeps = _SWEEPS if each.component in nodes else 3 * _SWEEPS

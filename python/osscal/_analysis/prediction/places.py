@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._emulators.coupled import Coupled, interpolated
 from ..._emulators.curves.fits import CurveFits
-from ..._emulators.curves.fitting import measured_positions
+from ..._emulators.curves.points import measured_positions
 from ..._emulators.emulated import EmulatedStudy, SavedFits
 from ..._emulators.kriging import Kriging
 from ..._emulators.protocol import ComponentDraws, Moments
@@ -101,7 +101,9 @@ def _fresh_pieces(
     the sites' own runs or, if those have none, to the study's."""
     emulated, sites, same = places.emulated, wanted.sites, wanted.same
     data, basis = emulated.data, emulated.bases[own.component.group]
-    positions = list(wanted.positions) or measured_positions(data, basis)[:1] * len(sites.keys)
+    positions = list(wanted.positions) or measured_positions(data, basis.group)[:1] * len(
+        sites.keys
+    )
     runs, fitted = sites, positions
     if not len(sites.u):
         every = np.unique(np.concatenate(positions))

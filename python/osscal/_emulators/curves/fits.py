@@ -12,31 +12,38 @@ from ..._study.data import Sites
 from ..._support import Floats, Ints, Mask
 from ..._support.resources import Progress
 from ..basis import PLAIN, Basis, Component
-from ..nested import Nested, NestedFits
 from ..onsite import SiteFits
-from ..protocol import Moments, Response
+from ..protocol import Moments
 from .points import Points
 from .shapes import Shapes
 
-_LEFT_OUT = 0.02  # of a point's noise: the norm of all that the shapes may leave out
-_CLOSE = 5.0  # times that
-_RUNS_COMPARED = 16
-_LEAST_WEIGHT = 0.01  # of a run: far from the posterior, an error may be ten times as large
+_CAP = 10.0  # times the variance that is usual among the runs
 
 
 @dataclass(frozen=True, eq=False)
-class CurveFits:
+class CurveShapes:
     component: Component
     sites: Ints  # (S,) ascending
     shapes: tuple[Shapes, ...]  # of each
-    cells: SiteFits | NestedFits
     is_close: bool  # what the shapes leave out is far below the noise
-    kind: Literal["curves"] = "curves"
 
     @property
     def site_of_cell(self) -> Ints:
         """Positions in `sites`."""
         return np.repeat(np.arange(len(self.sites)), [s.scores.shape[1] for s in self.shapes])
+
+    def reaches(self, points: Points) -> Mask:
+        found = np.zeros(len(points.site), dtype=bool)
+        for site, shapes in zip(self.sites, self.shapes, strict=True):
+            own = slice(*np.searchsorted(points.site, [site, site + 1]))
+            found[own] = np.isin(points.position[own], shapes.positions)
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class CurveFits(CurveShapes):
+    cells: SiteFits
+    kind: Literal["curves"] = "curves"
 
     @property
     def digest(self) -> bytes:
@@ -46,22 +53,14 @@ class CurveFits:
     def unconverged(self) -> Ints:
         """The later shapes are mostly roughness, in which a search has little to find."""
         is_first = np.diff(self.site_of_cell, prepend=-1) > 0
-        nearest = self.cells.inner if isinstance(self.cells, NestedFits) else self.cells
-        return self.sites[~nearest.converged[is_first]]
-
-    def reaches(self, points: Points) -> Mask:
-        found = np.zeros(len(points.site), dtype=bool)
-        for site, shapes in zip(self.sites, self.shapes, strict=True):
-            own = slice(*np.searchsorted(points.site, [site, site + 1]))
-            found[own] = np.isin(points.position[own], shapes.positions)
-        return found
+        return self.sites[~self.cells.nearest.converged[is_first]]
 
     def at(self, sites: Sites, basis: Basis, which: Ints) -> "CurveEmulator":
         """It serves all of its sites, and its moments are those of their cells."""
         return CurveEmulator(self, sites)
 
-    def recoded(self, stretch: Floats) -> Self:
-        return replace(self, cells=self.cells.recoded(stretch))
+    def recoded(self, stretch: Floats, shift: Floats) -> Self:
+        return replace(self, cells=self.cells.recoded(stretch, shift))
 
     def in_group(self, group: int) -> Self:
         return replace(self, component=replace(self.component, group=group))
@@ -77,16 +76,10 @@ def cells_as_sites(u: Floats, shapes: Sequence[Shapes]) -> Sites:
 
 class CurveEmulator:
     def __init__(self, fits: CurveFits, sites: Sites) -> None:
-        """A curve's error lies near a surface of p dimensions. Given a large one in every shape, a
-        place with few runs would seem able to fit the tests better than any curve does, and would
-        draw the posterior to it. So far from the crowd of runs only the leading shapes have one."""
         self._site, runs = fits.site_of_cell, cells_as_sites(sites.u, fits.shapes)
         order = np.arange(len(self._site)) - np.searchsorted(self._site, self._site)
-        self._cells: Response = (
-            Nested(fits.cells, runs, order < sites.u.shape[1] + 2)
-            if isinstance(fits.cells, NestedFits)
-            else fits.cells.at(runs, PLAIN, fits.cells.sites)
-        )
+        self._cells = fits.cells.at(runs, PLAIN, fits.cells.sites)
+        self._is_capped = (order >= sites.u.shape[1] + 2) & bool(fits.cells.local)
         self.cost, self.prepare = self._cells.cost, self._cells.prepare
         self.means, self.usual_variance = self._cells.means, self._cells.usual_variance
 
@@ -98,7 +91,16 @@ class CurveEmulator:
         cache: int = 0,
         progress: Progress = None,
     ) -> Moments:
-        return self._cells.moments(u, threads, slopes, cache)
+        """A curve's error lies near a surface of p dimensions. Given a large one in every shape, a
+        place with few runs would seem able to fit the tests better than any curve does, and would
+        draw the posterior to it. So where runs crowd, that of the later shapes is capped."""
+        found = self._cells.moments(u, threads, slopes, cache)
+        if self._is_capped.any() and (usual := self.usual_variance(threads)) is not None:
+            shrunk = 1 / (1 + self._is_capped * found.variance / (_CAP * usual + 1e-300))
+            found.variance[:] *= shrunk
+            if slopes:
+                found.variance_slope[:] *= shrunk[..., None] ** 2
+        return found
 
     def check(self, names: list[str], threads: int, progress: Progress) -> dict[str, NDArray[Any]]:
         """A site's errors are those of a typical point, and the rest is of its leading shape."""

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..._study.data import Kernel, Sites, StudyData
+from ..._study.data import Sites, StudyData
 from ..._support import Floats, InputError, Notice, NumericalError, counted, listed
 from ..._support.workers import Workers
 from ..basis import PLAIN, Basis, Component
-from ..nested import fit_nested
-from ..onsite import SiteFits, fit_on_site, successful_runs
+from ..onsite import fit_on_site, successful_runs
+from ..regions import Region
 from .fits import CurveFits, cells_as_sites
-from .points import points_of, runs_on, standardised
+from .points import measured_positions, points_of, runs_on, standardised
 from .shapes import FEWEST_REACHING, Shapes, Wander, shapes_of
 
 _LEFT_OUT = 0.02  # of a point's noise: the norm of all that the shapes may leave out
@@ -32,15 +32,6 @@ def _noise(data: StudyData, basis: Basis) -> float:
     rough = np.sqrt(np.mean(bends**2) / 6) if len(bends) else np.inf
     stated = np.median(known[known > 0]) if (known > 0).any() else np.inf
     return float(min(rough, stated, _MOST_NOISE))
-
-
-def measured_positions(data: StudyData, basis: Basis) -> list[Floats]:
-    """Of each tested site."""
-    if positions := basis.group.positions:
-        return [np.sort(positions)] * len(data.sites.keys)
-    points = points_of(data, basis.group)
-    starts = np.searchsorted(points.site, np.arange(1, len(data.sites.keys)))
-    return [np.unique(own) for own in np.split(points.position, starts)]
 
 
 def _with_scatter(shapes: Shapes, residuals: Floats) -> Shapes:
@@ -79,41 +70,34 @@ def fit_curves(
     basis: Basis,
     component: Component,
     positions: Sequence[Floats],
+    regions: Sequence[Region],
     workers: Workers,
     label: str,
 ) -> CurveFits:
     """At the tested sites' measured positions, or else at these. A site with none, or with no run
     there, has no surrogate."""
     found, tolerance = dict[int, Shapes](), _LEFT_OUT * _noise(data, basis)
-    for site, own in enumerate(positions or measured_positions(data, basis)):
+    for site, own in enumerate(positions or measured_positions(data, basis.group)):
         runs = np.arange(*sites.offsets[site : site + 2])
         z = runs_on(sites, basis, runs, own)
         if shapes := shapes_of(z, own, runs, _crowding(sites.u[runs]), tolerance):
             found[site] = shapes
     as_sites = cells_as_sites(sites.u, list(found.values()))
-
-    def fit(own: Sites, kernel: Kernel) -> SiteFits:
-        study = replace(data, kernel=kernel)
-        (fits,) = fit_on_site(study, own, [PLAIN], [Component(0, 0)], workers, label)
-        if len(fits.sites) < len(own.keys):
-            raise NumericalError(
-                f"a surrogate of {basis.group.name!r} could not be fitted; look for extreme values "
-                "in the runs"
-            )
-        return fits
-
-    cells = (
-        fit(as_sites, data.kernel) if data.stochastic else fit_nested(as_sites, data.kernel, fit)
-    )
+    (cells,) = fit_on_site(data, as_sites, [PLAIN], [Component(0, 0)], workers, label, regions)
+    if len(cells.sites) < len(as_sites.keys):
+        raise NumericalError(
+            f"a surrogate of {basis.group.name!r} could not be fitted; look for extreme values in "
+            "the runs"
+        )
     shaped = list(found.values())
-    if data.stochastic and found and isinstance(cells, SiteFits):
+    if data.stochastic and found:
         residuals = cells.residuals(as_sites, PLAIN, workers.resources.threads)
         by_site = np.split(residuals, np.cumsum([each.scores.size for each in shaped])[:-1])
         pairs = zip(shaped, by_site, strict=True)
         shaped = [_with_scatter(each, own.reshape(-1, len(each.runs)).T) for each, own in pairs]
     shaped = [replace(s, remainder=s.remainder.plus(_doubt(s, sites, basis))) for s in shaped]
     is_close = all(np.linalg.norm(each.remainder.sd) < _CLOSE * tolerance for each in shaped)
-    return CurveFits(component, np.array(list(found), np.int64), tuple(shaped), cells, is_close)
+    return CurveFits(component, np.array(list(found), np.int64), tuple(shaped), is_close, cells)
 
 
 def curve_notices(data: StudyData, basis: Basis, fits: CurveFits) -> Iterator[Notice]:

@@ -111,3 +111,12 @@ def runs_on(
         if key:
             found[list(rows)] = interpolated(np.frombuffer(key), np.array(values), positions, rival)
     return found
+
+
+def measured_positions(data: StudyData, group: Group) -> list[Floats]:
+    """Of each tested site."""
+    if group.positions:
+        return [np.sort(group.positions)] * len(data.sites.keys)
+    points = points_of(data, group)
+    starts = np.searchsorted(points.site, np.arange(1, len(data.sites.keys)))
+    return [np.unique(own) for own in np.split(points.position, starts)]

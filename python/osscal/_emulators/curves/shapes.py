@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support import Floats, Ints
+from ..._support import Floats, Ints, Mask
 from ..truncation import leading
 
 MOST_SHAPES = 32
 FEWEST_REACHING = 3  # runs, at a position that is modelled
 _DONORS, _COMPARED = 30, 200  # runs from which one is completed, and positions that choose them
 _RIDGE = 1e-8
+_BEYOND = 0.05  # of the range of all the runs' values
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,23 +55,44 @@ class Shapes:
 def completed(z: Floats) -> Floats:
     """Runs (n, G) with their missing values filled in, the fullest first. Each is the blend of its
     fuller neighbours that best matches what it has (Roweis and Saul 2000), and what that misses at
-    its ends is carried on. So a run that stops early goes on as those like it do."""
+    its ends is carried on. So a run that stops early goes on as those like it do.
+
+    After a plunge to a cut-off the blend may go anywhere. If it leaves the range of all the runs,
+    the nearest neighbour serves instead, within that range.
+    """
     z, known = z.copy(), np.isfinite(z)
     order, steps = np.argsort(-known.sum(axis=1), kind="stable"), np.arange(z.shape[1])
-    usual = np.nanmean(z, axis=0)
+    usual, low, high = np.nanmean(z, axis=0), np.nanmin(z), np.nanmax(z)
     for done, run in enumerate(order):
         if (has := known[run]).all():
             continue
-        blend, seen = usual, steps[has][:: -(-int(has.sum()) // _COMPARED)]
+        blends, seen = [usual], steps[has][:: -(-int(has.sum()) // _COMPARED)]
         if done:
             gaps = z[np.ix_(order[:done], seen)] - z[run, seen]
             near = np.argsort((gaps**2).sum(axis=1), kind="stable")[:_DONORS]
             gram = gaps[near] @ gaps[near].T
             gram += (_RIDGE * gram.trace() + 1e-300) * np.eye(len(near))
             weights = np.linalg.solve(gram / gram.trace(), np.ones(len(near)))
-            blend = weights / weights.sum() @ z[order[near]]
-        z[run, ~has] = (blend + np.interp(steps, steps[has], (z[run] - blend)[has]))[~has]
+            blends = [weights / weights.sum() @ z[order[near]], z[order[near[0]]]]
+        for blend in blends:
+            filled = (blend + np.interp(steps, steps[has], (z[run] - blend)[has]))[~has]
+            if np.abs(filled - (within := filled.clip(low, high))).max() <= _BEYOND * (high - low):
+                within = filled
+                break
+        z[run, ~has] = within
     return z
+
+
+def is_reached(z: Floats) -> Mask:
+    """The positions at which enough of the runs (n, G) have a value."""
+    return np.asarray(np.isfinite(z).sum(axis=0) >= np.clip(len(z), 1, FEWEST_REACHING))
+
+
+def without_shapes(positions: Floats) -> Shapes:
+    """For a curve that is known at every point. Its one cell holds nothing."""
+    zeros, runs = np.zeros(len(positions)), np.empty(0, dtype=np.int64)
+    one, none = np.ones((len(positions), 1)), np.empty((0, 2))
+    return Shapes(positions, zeros, one, runs, none[:, :1], none, Wander(zeros, 1.0))
 
 
 def shapes_of(
@@ -78,8 +100,7 @@ def shapes_of(
 ) -> Shapes | None:
     """Principal components of the weighted runs `z` (n, G), until the rest is within `tolerance`
     in norm. Positions that hardly any run reaches are left out."""
-    is_reached = np.isfinite(z).sum(axis=0) >= np.clip(len(z), 1, FEWEST_REACHING)
-    z, positions = z[:, is_reached], positions[is_reached]
+    z, positions = z[:, reached := is_reached(z)], positions[reached]
     if not (good := np.isfinite(z).any(axis=1)).any():
         return None
     known = np.where(np.isfinite(z[good]), positions, np.nan)

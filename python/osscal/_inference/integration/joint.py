@@ -77,7 +77,8 @@ def _rates(own: HyperparameterChains, at: Moments) -> Floats:
 
 
 class JointChains:
-    """Half start at the optima and half from the prior, all with generous variances."""
+    """Half start at the optima and half from the prior, or else about the peaks. All have generous
+    variances."""
 
     def __init__(
         self, exact: Posterior, guide: Posterior, optima: Optima, rng: np.random.Generator
@@ -85,11 +86,18 @@ class JointChains:
         is_quick = sum(model.cost.variance for model in exact.models) < _MOST_EXACT_FLOPS
         is_quick = is_quick and exact.refactors_quickly
         matters = is_quick and exact.error(optima.points[:1], guide) > _NEGLIGIBLE
-        self.posterior = posterior = exact if matters else guide
+        self.posterior = posterior = (
+            replace(exact, confined_to=guide.confined_to) if matters else guide
+        )
         count = _CHAINS // (1 + (sum(model.flops for model in exact.models) > _DEAR_FLOPS))
-        which = np.arange(count) % len(optima.points)
-        self.u = optima.points[which]
-        self.u[count // 2 :] = posterior.prior_draws(rng, count // 2)
+        self._peaks = find_peaks(guide.density(), optima.points, guide.models[0].regions)
+        ends = np.flatnonzero(posterior.allows(posterior.space.inside(optima.points)))
+        which = np.resize(ends if len(ends) else [0], count)
+        self.u, drawn = optima.points[which], posterior.prior_draws(rng, count // 2)
+        if not (is_allowed := posterior.allows(drawn)).all() and len(self._peaks.weights):
+            drawn[~is_allowed] = self._peaks.draw(rng, int((~is_allowed).sum()))
+            is_allowed = posterior.allows(drawn)
+        self.u[count // 2 :][is_allowed] = drawn[is_allowed]
         self.u, self.chains = posterior.space.inside(self.u), list[HyperparameterChains]()
         for j, (model, at) in enumerate(zip(posterior.models, self._moments(self.u), strict=True)):
             rows, free = optima.hyperparameters[which, j], model.variables.variances
@@ -97,7 +105,6 @@ class JointChains:
             least = np.outer(misfit, np.where(free == model.bias_column, 1.0, 0.1))
             rows[:, free] = np.maximum(rows[:, free], least)
             self.chains.append(HyperparameterChains(model, rows, at, posterior.resources))
-        self._peaks = find_peaks(guide.density(), optima.points)
         self._visited, self._step, self._moves = [self.u], 0.5, 4 + self.u.shape[1] // 2
         self._refit()
 
@@ -136,8 +143,9 @@ class JointChains:
 
         def given_rows(points: Floats) -> Particles:
             inside = in_cube(points)
-            inside[inside] = self.posterior.prior.allows(points[inside])
-            points = np.where(inside[:, None], points, self.u)
+            inside[inside] = self.posterior.allows(points[inside])
+            allowed = points[inside.argmax()] if inside.any() else self.u  # they only fill places
+            points = np.where(inside[:, None], points, allowed)
             trials[:] = map(_State.carried, now, self.chains, self._moments(points))
             found = self._particles(points, trials)
             return replace(found, log_prior=np.where(inside, found.log_prior, -np.inf))

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._support import Floats
+from .chart import Chart
 from .em import fit_mixture
 from .laplace import Peaks, find_peaks
-from .mixture import Mixture
-from .particles import Density, effective_count, off_the_faces, relative_weights
+from .mixture import Mixture, nearly_normal
+from .particles import Density, effective_count, in_cube, off_the_faces, relative_weights
 from .population import log_weights
 from .target import Report, Target
 from .tempering import Tempered, temper
@@ -17,6 +18,7 @@ MOST_ROUNDS = 7
 GOOD_EFFICIENCY = 0.55  # effective draws for each importance draw
 PEAK_SHARE = 0.04
 WIDE_SHARE = 0.15
+_PRIOR_SHARE = 0.4
 _DEAR_SECONDS = 1e-3  # nominal, of a point
 
 
@@ -33,14 +35,37 @@ def proposal(points: Floats, weights: Floats, peaks: Peaks, iterations: int = 8)
     return peaks.added_to(fitted.with_wide_copies(WIDE_SHARE), PEAK_SHARE)
 
 
+def _from_regions(
+    rng: np.random.Generator, target: Target, posterior: Density, draws: Floats, report: Report
+) -> Tempered:
+    """Tempers from the regions and the prior together. From the prior alone it would miss them."""
+    (count, p), regions = draws.shape, target.regions
+    means, roots = np.array([e.centre for e in regions]), np.array([e.root for e in regions])
+    scales = 2 * roots @ roots.transpose(0, 2, 1)
+    known = nearly_normal(Chart(np.zeros(p, dtype=bool)), np.ones(len(means)), means, scales)
+
+    def log_start(u: Floats) -> Floats:
+        both = np.log1p(-_PRIOR_SHARE) + known.log_density(u), target.log_prior(u)
+        return np.asarray(np.logaddexp(both[0], np.log(_PRIOR_SHARE) + both[1]))
+
+    way = Density(log_start, lambda u: posterior(u).log_posterior - log_start(u), posterior.cost)
+    draws = np.where(rng.random((count, 1)) < _PRIOR_SHARE, draws, known.draw(rng, count))
+    tempered = temper(rng, way, draws, report)
+    trail = tempered.trail[in_cube(tempered.trail)]
+    return Tempered(posterior(tempered.particles.points), trail, tempered.step)
+
+
 def adapt(
     rng: np.random.Generator, target: Target, posterior: Density, report: Report, count: int = 0
 ) -> Adapted:
     p = target.optima.shape[1]
     count = count or max(150 * p, 500 if posterior.cost.per_point > _DEAR_SECONDS else 1000)
     prior_draws = off_the_faces(target.prior_quantiles(rng.random((count, p))), 1e-15)
-    tempered = temper(rng, posterior, prior_draws, report)
-    peaks = find_peaks(posterior, target.optima)
+    if target.regions:
+        tempered = _from_regions(rng, target, posterior, prior_draws, report)
+    else:
+        tempered = temper(rng, posterior, prior_draws, report)
+    peaks = find_peaks(posterior, target.optima, target.regions)
     # The particles count for little beside importance draws, unless those have wild weights.
     points, counts = tempered.particles.points, np.full(count, 0.2)
     mixture = peaks.added_to(fit_mixture(points, counts, iterations=5), 0.25)

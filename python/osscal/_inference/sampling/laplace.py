@@ -4,11 +4,13 @@ The optimiser also moved hyperparameters, so its ends are only near the peaks of
 Newton's method finishes the climb in probit coordinates, where no peak lies on a bound.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
+from ..._emulators.regions import Region
 from ..._support import Floats
 from .chart import Chart
 from .mixture import Mixture, nearly_normal
@@ -29,6 +31,11 @@ class Peaks:
     means: Floats  # (S, p)
     covariances: Floats  # (S, p, p)
 
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        chart = Chart(np.ones(self.means.shape[1], dtype=bool))
+        points = nearly_normal(chart, self.weights, self.means, self.covariances).draw(rng, count)
+        return off_the_faces(points)
+
     def added_to(self, mixture: Mixture, share: float) -> Mixture:
         """Give the peaks a share of a mixture, carried into its chart by secants of ± one sd."""
         if not len(self.weights):
@@ -44,20 +51,23 @@ class Peaks:
         )
 
 
-def spread_out(optima: Floats, most: int) -> Floats:
+def spread_out(optima: Floats, most: int, apart: float = 1e-4) -> Floats:
     """The best optimum, then in turn the one farthest from those taken, without repeats."""
     chosen = [0]
     gaps = np.abs(optima - optima[0]).max(axis=1)
-    while len(chosen) < most and gaps.max() > 1e-4:
+    while len(chosen) < most and gaps.max() > apart:
         chosen.append(int(gaps.argmax()))
         gaps = np.minimum(gaps, np.abs(optima - optima[chosen[-1]]).max(axis=1))
     return off_the_faces(optima[chosen], 1e-6)
 
 
-def find_peaks(posterior: Density, optima: Floats) -> Peaks:
+def find_peaks(posterior: Density, optima: Floats, regions: Sequence[Region] = ()) -> Peaks:
     p = optima.shape[1]
     z = special.ndtri(spread_out(optima, most=int(np.clip(256 // p**2, 8, 32))))
     factors = np.tile(0.01 * np.eye(p), (len(z), 1, 1))  # covariance = factor·factorᵀ
+    for region in regions[::-1]:
+        own = region.radii(special.ndtr(z)) < 1
+        factors[own] = region.root / stats.norm.pdf(np.clip(z[own], -3, 3))[:, :, None]
     heights = np.full(len(z), -np.inf)
     climbing = np.arange(len(z))
     for iteration in range(MOST_ITERATIONS):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._support import Floats
 
-_REACH = 4.5  # sds
+_REACH, _WORTH = 4.5, 0.1  # sds; and the share of a variance that the draws beyond must make
 
 
 def blocks(p: int, n: int) -> list[slice]:
@@ -39,4 +39,6 @@ def with_tails_repeated(draws: Floats) -> Floats:
     """Each draw once, but one beyond a normal's reach as often as it counts in a variance. Few such
     draws can set an sd, so the surrogates must be right there too."""
     z = np.abs(draws - draws.mean(axis=0)) / np.maximum(draws.std(axis=0), 1e-300)
-    return draws.repeat(np.where((far := z.max(axis=1)) > _REACH, far**2, 1).astype(np.int64), 0)
+    is_far = (far := z.max(axis=1)) > _REACH
+    is_far &= (z[is_far] ** 2).sum(axis=0).max() > _WORTH * len(draws)
+    return draws.repeat(np.where(is_far, far**2, 1).astype(np.int64), 0)

@@ -1,8 +1,9 @@
 """What a sampler is given and what it returns. Points lie in the unit cube."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from ..._emulators.regions import Region
 from ..._support import Floats
 from ..._support.resources import Report as Report
 
@@ -29,6 +30,7 @@ class Target:
     cheap_log_likelihood: BatchDensity  # an approximation, which may be poor
     cheap_cost: Cost
     optima: Floats  # (S, p) where the optimiser's starts ended, best first; may repeat
+    regions: Sequence[Region] = ()  # where any needles in the haystack are known to be
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import pandas as pd
 from ... import plots
 from ..._analysis.assessment.assessment import Assessment
 from ..._analysis.checks import check_summary
+from ..._analysis.rounds import is_direct
 from ..._emulators.kinds import kind_of
 from ..._record.summary import curves_text, formatted_summary, integration_sentence, term_text
 from ..._record.views import ResultView
@@ -71,13 +72,18 @@ def outputs(result: ResultView) -> Iterator[str]:
 
 def computation(result: ResultView) -> Iterator[str]:
     where = kind_of(result._sampled.data.sites).reach
+    use = (
+        "The answer allows for these errors, and “Whether more runs would help”, above, says how "
+        "much they weigh."
+    )
+    if is_direct(result._sampled.rounds):
+        use = "Predictions allow for these errors. The parameters' draws do not depend on them."
     yield markup.figure(
         plots.surrogates(result),
         "Surrogates",
         f"{where} a fast statistical copy, a surrogate, stands in for the simulator. Each dot "
         "is a site: orange is the jitter that its surrogate sees in the runs, and blue its error "
-        "on runs that it was not shown. Lower is better. The answer allows for these errors, and "
-        "“Whether more runs would help”, above, says how much they weigh.",
+        "on runs that it was not shown. Lower is better. " + use,
     )
     checks = check_summary(result.surrogates.check())
     columns = {
@@ -131,6 +137,8 @@ def settings(result: ResultView) -> Iterator[str]:
     bias = f"a smooth bias that depends on the inputs{' and varies along a curve' * bool(curves)}, "
     bias *= data.has_bias
     method = kind_of(data.sites).method
+    if is_direct(result._sampled.rounds):
+        method = "Kennedy and O'Hagan's calibration, with the simulator itself in the likelihood"
     yield markup.paragraph(
         f"Each test is modelled as the sum of the simulator's output at the unknown parameters, "
         f"{bias}{'the errors below, ' * bool(data.errors)}and measurement noise. "

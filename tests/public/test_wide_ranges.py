@@ -1,0 +1,226 @@
+"""`osscal.run` where the posterior is a sliver of the ranges, and its alarms there."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import osscal
+from osscal._analysis.rounds import distance
+from osscal._emulators.emulated import fit_bases
+from osscal._inference.exploring import Explored, Search, explore
+from osscal._inference.misfit import Misfit
+from osscal._inference.sketch import _moments
+from osscal._support.resources import Resources
+from slivers import X, assert_is_right, folded, growth, quantiles_near, rates, study_of
+from untidy import UNIT, codes, noisy, plane, runs_of, settings_for
+
+QUICK = {"vectorized": True, "draws": 1600}
+
+
+def run(settings, model, **options):
+    return osscal.run(osscal.Study(**settings), model, **QUICK | options)
+
+
+@pytest.fixture(scope="module")
+def needle(tmp_path_factory):
+    settings, folder = study_of(growth, (0.9, 2), 1e-3), tmp_path_factory.mktemp("needle")
+    return settings, run(settings, growth, out=folder), folder
+
+
+def test_a_noise_of_a_ten_thousandth_settles_on_seven_decades(needle):
+    settings, result, _ = needle
+    assert result.settled
+    assert "wild_runs" not in codes(result)
+    assert_is_right(result.draws, quantiles_near(growth, settings, (0.9, 2)))
+    assert ", descents" in str(result.assess(loo=False))
+
+
+def test_its_runs_and_its_saved_result_give_the_same_posterior(needle, tmp_path):
+    settings, result, folder = needle
+    again = osscal.calibrate(osscal.Study(**settings, runs=folder / "runs.csv"), draws=1600, seed=1)
+    assert_is_right(again.draws, quantiles_near(growth, settings, (0.9, 2)))
+    result.save(tmp_path / "saved.npz")
+    draws, loaded = result.draws[::100], osscal.load(tmp_path / "saved.npz")
+    assert loaded.log_posterior(draws) == pytest.approx(draws["lp"].values, abs=0.02)
+    predicted, values = loaded.predict(), growth(X, *result.draws[["a", "b"]].values.T[..., None])
+    assert np.abs((predicted["mean"] - values.mean(axis=0)) / values.std(axis=0)).max() < 0.25
+    assert predicted["sd"].values == pytest.approx(values.std(axis=0), rel=0.15)
+
+
+def test_descents_that_are_interrupted_go_on_to_the_same_result(needle, tmp_path):
+    settings, whole, folder = needle
+    calls, fuses = [], [9, 16]
+
+    def counted(x, a, b):
+        if len(calls) in fuses:
+            fuses.remove(len(calls))
+            raise KeyboardInterrupt
+        calls.append(np.column_stack([x, a, b]))
+        return growth(x, a, b)
+
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            run(settings, counted, out=tmp_path)
+    pd.testing.assert_frame_equal(run(settings, counted, out=tmp_path).draws, whole.draws)
+    made = pd.read_csv(tmp_path / "runs.csv")
+    pd.testing.assert_frame_equal(made, pd.read_csv(folder / "runs.csv"))
+    assert sum(map(len, calls)) < len(made) + 10  # but for controls after failures
+
+
+def test_descents_that_resume_with_another_budget_keep_to_it(tmp_path):
+    settings, runs = study_of(rates, (0.3, 2), 1e-3), []
+
+    def interrupted(x, a, b):
+        runs.append(len(x) / len(X))
+        if sum(runs) > 81:
+            raise KeyboardInterrupt
+        return rates(x, a, b)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(settings, interrupted, out=tmp_path, budget=120)
+    result = run(settings, rates, out=tmp_path, budget=130)
+    assert result.rounds["runs"].max() <= 130
+    assert "runs_repeated" not in codes(result)
+
+
+def test_a_posterior_in_doubt_does_not_settle_by_being_run_again(tmp_path, monkeypatch):
+    monkeypatch.setattr("osscal._running.rounds.ends_in_doubt", lambda *_: True)
+    settings = settings_for(noisy(plane(np.linspace(0.1, 1, 8), 0.6, 0.3), 0.05), 0.05)
+    assert [run(settings, plane, out=tmp_path, budget=30).settled for _ in range(2)] == [False] * 2
+
+
+@pytest.mark.parametrize(
+    ("model", "truth", "mirror", "options"),
+    [
+        (rates, (0.3, 2), (2, 0.3), {"ranges": (1e-5, 1e5), "known": False}),
+        (folded, (20, 2), (49 / 20, 2), {}),
+    ],
+    ids=["an exchange", "a fold"],
+)
+def test_equal_peaks_get_half_of_the_draws_each(model, truth, mirror, options):
+    settings = study_of(model, truth, 2e-4, **options)
+    result = run(settings, model, seed=3)
+    is_first = (result.draws.a > np.sqrt(truth[0] * mirror[0])) == (truth[0] > mirror[0])
+    assert result.settled
+    assert is_first.mean() == pytest.approx(0.5, abs=0.06)
+    assert_is_right(result.draws[is_first], quantiles_near(model, settings, truth))
+    assert_is_right(result.draws[~is_first], quantiles_near(model, settings, mirror))
+
+
+def test_descents_keep_to_constraints_and_whole_numbers_and_go_round_failures():
+    asked = []
+
+    def model(x, a, b, n):
+        asked.append(pd.DataFrame({"a": a, "b": b, "n": n}))
+        return np.where(b > 2.5, np.nan, growth(x, a, b) + np.cos(n * x / 4))
+
+    def at_three(x, a, b):
+        return growth(x, a, b) + np.cos(3 * x / 4)
+
+    settings = study_of(at_three, (0.9, 2), 2e-3, constraints=["a * b < 3"])
+    settings["parameters"] |= {"n": {"range": [1, 5], "integer": True}}
+    result, made = run(settings, model, budget=400), pd.concat(asked)
+    assert (made.a * made.b < 3).all()
+    assert made.n.dtype.kind == "i"
+    assert result.settled
+    assert (result.draws.n == 3).all()
+    assert_is_right(result.draws, quantiles_near(at_three, settings, (0.9, 2)))
+
+
+def test_a_descent_that_ends_on_a_plateau_is_led_off_it():
+    """Where both rates are high, only their ratio shows."""
+
+    def approach(x, a, b):
+        return a / (a + b) * (1 - np.exp(-(a + b) * x))
+
+    settings = study_of(approach, (0.3, 0.6), 1e-3)
+    data = osscal.Study(**settings, runs=runs_of(approach, settings, 6))._data
+    misfit, none = Misfit(data, fit_bases(data, True)[0], Resources.resolve()), np.empty((0, 2))
+    basis = misfit.blocks[0].basis
+
+    def evaluate(u):
+        return (approach(X, *10 ** (7 * u.T[..., None] - 4)) - basis.centre) / basis.scale
+
+    search = Search(np.array([[0.9, 0.95]]), Explored(none, none, effort=1.0))
+    found = explore(data, misfit, search, evaluate, 300, np.random.default_rng(0))
+    assert 10 ** (7 * found.peaks[0] - 4) == pytest.approx([0.3, 0.6], rel=0.02)
+
+
+def test_descents_weigh_the_residuals_by_the_errors_of_the_study():
+    """Under an offset that all the tests share, only their differences count."""
+
+    def centred(x, a, b):
+        return (y := growth(x, a, b)) - y.mean(axis=-1, keepdims=True)
+
+    settings = study_of(growth, (0.9, 2), 1e-3, errors={"offset": {"shared_by": "rig", "sd": 1}})
+    y = settings["field"]["y"] + 0.7
+    settings["field"] |= {"y": y, "rig": ["A"] * len(X)}
+    result, plain = run(settings, growth), settings | {"field": {"y": y - y.mean()}}
+    assert result.settled
+    assert_is_right(result.draws, quantiles_near(centred, plain, (0.9, 2)))
+
+
+def test_a_random_simulator_on_wide_ranges():
+    rng, settings = np.random.default_rng(0), study_of(growth, (0.9, 2), 0.05, stochastic=True)
+    result = run(
+        settings, lambda x, a, b: growth(x, a, b) + rng.normal(0, 0.02, len(x)), budget=400
+    )
+    assert_is_right(result.draws, quantiles_near(growth, settings, (0.9, 2)))
+
+
+def test_a_study_that_rounds_serve_well_pays_for_no_descent():
+    result = run(settings_for(noisy(plane(np.linspace(0.1, 1, 8), 0.6, 0.3), 0.05), 0.05), plane)
+    assert result.settled
+    assert result.rounds["runs"].tolist() == [20, 30]
+
+
+def test_monte_carlo_noise_in_twenty_parameters_is_no_movement():
+    rng = np.random.default_rng(0)
+
+    def sketched(shift):
+        u = shift + np.sqrt(2) * rng.standard_normal((2000, 20))
+        return _moments(u, np.exp(-((u - shift) ** 2).sum(axis=1) / 4))
+
+    still = [distance(sketched(0)[0], *sketched(0)) for _ in range(20)]
+    assert np.mean(np.array(still) < 0.25) >= 0.9
+    assert distance(sketched(0)[0], *sketched(np.eye(20)[0])) > 0.25
+
+
+def test_a_posterior_past_an_edge_of_failure_is_not_usable_and_needs_no_higher_budget():
+    def decay(x, a, b):
+        return a * np.exp(-b * x)
+
+    wide = {"range": [0.2, 3], "prior": "uniform"}
+    settings = study_of(decay, (2, 1), 0.03, parameters={"a": wide, "b": wide})
+    edge = np.exp(quantiles_near(decay, settings, (2, 1))[1, 1])
+    result = run(settings, lambda x, a, b: np.where(b > edge, np.nan, decay(x, a, b)), budget=110)
+    assert "the runs failed" in codes(result)["posterior_beyond_runs"]
+    assert "budget_spent" not in codes(result)
+    assert not result.settled
+    assert result.assess(loo=False).verdict.startswith("Do not rely")
+
+
+def test_a_steep_peak_is_no_error_code():
+    def peak(x, a, b):
+        return b * np.exp(-(((x - a) / 0.03) ** 2))
+
+    x = np.linspace(0, 1, 25)
+    settings = settings_for(noisy(peak(x, 0.48, 0.8), 0.05), 0.05, x)
+    plan = osscal.Study(**settings)
+    runs = osscal.simulate(plan, osscal.design(plan, runs=20), peak, vectorized=True)
+    assert "wild_runs" not in codes(osscal.Study(**settings, runs=runs))
+    runs.loc[7, "y"] = 9999
+    assert "wild_runs" in codes(osscal.Study(**settings, runs=runs.drop(columns="failure")))
+
+
+def test_a_rough_simulator_is_not_sent_for_more_runs_and_its_remedy_works():
+    rng, x = np.random.default_rng(0), np.linspace(0.1, 1, 8)
+
+    def jittery(x, a):
+        return plane(x, a, 0.3) + rng.normal(0, 0.05, len(x))
+
+    settings = settings_for(noisy(plane(x, 0.6, 0.3), 0.05), 0.05, parameters={"a": UNIT})
+    said = codes(run(settings, jittery, budget=300))
+    assert "stochastic = true" in said["rounds_stalled"]
+    assert said.keys().isdisjoint({"budget_spent", "more_runs_needed"})
+    assert run(settings | {"stochastic": True}, jittery, budget=300).settled
