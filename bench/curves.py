@@ -18,7 +18,8 @@ import curve_studies
 import osscal
 from measuring import run_python, show, timed
 
-BUDGETS = {"lynx_hare": 900, "hymod": 500, "bruno": 650}
+BUDGETS = {"lynx_hare": 900, "hymod": 500, "bruno": 1300}
+BATTERY = {"budget": 150, "hyperparameters": "fixed", "draws": 1000}  # see "Limits" in the manual
 PARTS = (*BUDGETS, "transistors", "battery", "growth")
 
 
@@ -51,13 +52,13 @@ def transistors(data):
 
 def battery(data):
     settings, simulator = curve_studies.battery(data)
-    result, seconds = timed(lambda: osscal.run(osscal.Study(**settings), simulator))
+    result, seconds = timed(lambda: osscal.run(osscal.Study(**settings), simulator, **BATTERY))
     points = result.loo_summary()["tests"].to_dict()
     show(f"battery, {len(result.study.sites)} curves, {points}", described(result, seconds))
     print(result.summary(), result.loo_summary(), sep="\n")
 
     study = osscal.Study(**settings, where=["crate <= 1"])
-    result, seconds = timed(lambda: osscal.run(study, simulator))
+    result, seconds = timed(lambda: osscal.run(study, simulator, **BATTERY))
     show(f"battery up to 1C, {len(study.sites)} curves", described(result, seconds))
     held = pd.read_csv(settings["field"]).query("crate > 1")
     runs = osscal.simulate(study, osscal.design(study, sites=held), simulator)

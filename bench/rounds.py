@@ -157,6 +157,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--points", type=int, default=2000, help="in the pool")
     parser.add_argument("--figure", type=Path)
+    parser.add_argument("--rounds-only", action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", osscal.CalibrationWarning)
     folder, seeds, rows = arguments.work, range(arguments.seeds), []
@@ -175,9 +176,10 @@ def main():
     for seed in seeds:
         for result in rounds[seed]:
             add("rounds", seed, result)
-    for runs, seed in [*((runs, seed) for runs in FILLING for seed in seeds), (PAPER, 0)]:
+    filling = [*((runs, seed) for runs in FILLING for seed in seeds), (PAPER, 0)]
+    for runs, seed in filling * (not arguments.rounds_only):
         add("space-filling", seed, space_filling(folder, runs, seed))
-    for seed in seeds if importlib.util.find_spec("pyvbmc") else ():
+    for seed in seeds if importlib.util.find_spec("pyvbmc") and not arguments.rounds_only else ():
         add("PyVBMC", seed, rounds[seed][-1], *by_pyvbmc(folder, rounds[seed][-1], seed))
     table = pd.DataFrame(rows)
     print(table.round(2).to_string(index=False))
