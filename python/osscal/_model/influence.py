@@ -11,6 +11,7 @@ from .variables import Nodes
 TOLERANCE = 0.01  # log units
 WORTH_SHARING = 0.5  # nominal seconds
 _CHECKED = 6  # points
+_UNEVEN = 10.0  # the mean of the draws' variances over their median
 
 
 def site_by_site(
@@ -81,18 +82,22 @@ def emulator_errors(
     sites'; v_i/C_ii would hide it behind a large bias, even one that they fix closely. With
     w = C⁻¹r, independent errors of variance v move the log-likelihood with a variance of
     Σ w_i²·v_i + share_i²/2, and correlated ones with wᵀ·V·w + tr((V·C⁻¹)²)/2. Nodes hold equal
-    shares of the posterior.
+    shares of the posterior. But a draw far out in a heavy tail has a large v and a large noise
+    together, so where v is that uneven each draw is taken with its own node.
     """
     rows, centre = nodes.hyperparameters, moments.averaged()
     each = shares(block, rows, centre, resources)
     if len(rows) > 1:
         rows = rows[block.by_node(nodes, moments, resources).argmax(axis=0)]
     is_quick = len(moments.mean) * block.flops < NOMINAL_FLOPS  # else one factor serves all
-    w = block.pulls(rows, moments if is_quick else moments.frozen(centre.variance), resources)[0]
+    at = moments if is_quick else moments.frozen(centre.variance)
+    w, precision = block.pulls(rows, at, resources)
     if each.ndim == 3:
         moved = np.einsum("bi,bij,bj->b", w, moments.variance, w).mean()
         moved += np.einsum("mij,mji->", each, each) / len(each) / 2
         return np.clip(np.einsum("mii->i", each) / len(each), 0, 1), float(moved)
+    if len(rows) > 1 and centre.variance.sum() > _UNEVEN * np.median(at.variance.sum(axis=1)):
+        each = at.variance * precision
     share = np.clip(each, 0, 1).mean(axis=0)
     return block.by_site(share), float(
         ((w**2 * moments.variance).mean(axis=0) + share**2 / 2).sum()
