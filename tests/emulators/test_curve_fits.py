@@ -7,6 +7,7 @@ from scipy.stats import qmc
 import osscal
 from osscal._emulators.curves.points import interpolated
 from osscal._emulators.curves.shapes import Wander, completed, shapes_of
+from osscal._inference import crowds
 
 T = np.linspace(0, 4, 60)
 CENTRE = np.array([0.3, 0.6])
@@ -42,6 +43,11 @@ def test_runs_that_plunge_to_a_cut_off_go_on_within_the_range_of_the_others():
     assert 1.9 < found.min() < found.max() < 4.1
 
 
+def test_a_decay_goes_on_below_the_level_at_which_all_runs_are_cut_off():
+    whole = np.exp(-np.linspace(0.2, 0.8, 30)[:, None] * T)
+    assert completed(np.where(whole > 0.1, whole, np.nan)) == pytest.approx(whole, abs=0.02)
+
+
 def test_the_remainder_is_what_the_shapes_miss_of_new_runs():
     rng, count = np.random.default_rng(0), 150
     steps = rng.normal(size=(2 * count, 300)).cumsum(axis=1)
@@ -68,11 +74,10 @@ def test_a_wander_takes_its_length_from_where_it_is_large():
     assert Wander.of(bumps, np.ones(20), t).length < 10
 
 
-@pytest.fixture(scope="module")
-def nested():
+def crowded_study():
     u = crowded()
     runs = {"a": u[:, 0], "b": u[:, 1], "t": [T] * len(u), "y": list(waves(u))}
-    study = osscal.Study(
+    return osscal.Study(
         field={"t": T, "y": waves(CENTRE[None])[0]},
         noise={"y": 0.05},
         runs=runs,
@@ -81,7 +86,17 @@ def nested():
         parameters={"a": [0, 1], "b": [0, 1]},
         discrepancy="none",
     )
-    return osscal.fit(study)
+
+
+@pytest.fixture(scope="module")
+def nested():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(crowds, "_FORESEEN", 0.0)
+        return osscal.fit(crowded_study())
+
+
+def test_a_crowd_that_the_other_runs_foresee_needs_no_local_fit(nested):
+    assert nested._emulated.regions and not osscal.fit(crowded_study())._emulated.regions
 
 
 def test_a_crowd_is_matched_closely_and_the_rest_does_not_look_like_it(nested):

@@ -11,7 +11,9 @@ MOST_SHAPES = 32
 FEWEST_REACHING = 3  # runs, at a position that is modelled
 _DONORS, _COMPARED = 30, 200  # runs from which one is completed, and positions that choose them
 _RIDGE = 1e-8
-_BEYOND = 0.05  # of the range of all the runs' values
+# Of the range of all the runs' values, after a plunge and else. A cut-off at a level is the edge of
+# that range, so the tail of a decay rightly goes some way beyond it.
+_BEYOND = 0.05, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +54,19 @@ class Shapes:
     scatter: Wander | None = None  # of one run of a random simulator
 
 
+def _levels_off(values: Floats) -> bool:
+    """Its second half moves less than its first."""
+    middle = len(values) // 2
+    return bool(np.ptp(values[middle:]) < np.ptp(values[: middle + 1]))
+
+
 def completed(z: Floats) -> Floats:
     """Runs (n, G) with their missing values filled in, the fullest first. Each is the blend of its
     fuller neighbours that best matches what it has (Roweis and Saul 2000), and what that misses at
     its ends is carried on. So a run that stops early goes on as those like it do.
 
-    After a plunge to a cut-off the blend may go anywhere. If it leaves the range of all the runs,
-    the nearest neighbour serves instead, within that range.
+    After a plunge to a cut-off the blend may go anywhere. If it goes far beyond all the runs,
+    the nearest neighbour serves instead, within their range.
     """
     z, known = z.copy(), np.isfinite(z)
     order, steps = np.argsort(-known.sum(axis=1), kind="stable"), np.arange(z.shape[1])
@@ -74,9 +82,10 @@ def completed(z: Floats) -> Floats:
             gram += (_RIDGE * gram.trace() + 1e-300) * np.eye(len(near))
             weights = np.linalg.solve(gram / gram.trace(), np.ones(len(near)))
             blends = [weights / weights.sum() @ z[order[near]], z[order[near[0]]]]
+        beyond = _BEYOND[_levels_off(z[run, has])] * (high - low)
         for blend in blends:
             filled = (blend + np.interp(steps, steps[has], (z[run] - blend)[has]))[~has]
-            if np.abs(filled - (within := filled.clip(low, high))).max() <= _BEYOND * (high - low):
+            if np.abs(filled - (within := filled.clip(low, high))).max() <= beyond:
                 within = filled
                 break
         z[run, ~has] = within
