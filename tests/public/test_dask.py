@@ -207,16 +207,6 @@ def test_a_killed_worker_changes_nothing(surrogates, design, client, tmp_path):
     client.wait_for_workers(2, timeout=120)  # a cluster should not be closed during a restart
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs signals")
-def test_a_broken_pool_keeps_the_finished_runs(design, pool, tmp_path):
-    """Last, since it leaves the pool broken."""
-    out, design = tmp_path / "runs.csv", design[2:6]
-    with pytest.raises(osscal.OsscalError, match=r"executor died.*give a timeout"):
-        osscal.simulate(STUDY, design, f"{MODULE}:hangs", out=out, executor=pool)
-    assert pd.read_csv(out).run.tolist() == [3]
-    assert len(osscal.simulate(STUDY, design, simulators.plain, out=out)) == 4
-
-
 def test_rounds_on_dask_give_the_same_result(client):
     options = {"budget": 25, "draws": 200, "starts": 2, "hyperparameters": "fixed"}
     here, there = (
@@ -246,3 +236,13 @@ def test_the_simulator_itself_is_sampled_in_shared_batches(executor):
     options = {"vectorized": True, "draws": 400}
     shared = osscal.run(study, simulators.proportional, executor=executor, **options)
     assert shared.draws.equals(osscal.run(study, simulators.proportional, **options).draws)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_a_broken_pool_keeps_the_finished_runs(design, pool, tmp_path):
+    """Last, since it leaves the pool broken."""
+    out, design = tmp_path / "runs.csv", design[2:6]
+    with pytest.raises(osscal.OsscalError, match=r"executor died.*give a timeout"):
+        osscal.simulate(STUDY, design, f"{MODULE}:hangs", out=out, executor=pool)
+    assert pd.read_csv(out).run.tolist() == [3]
+    assert len(osscal.simulate(STUDY, design, simulators.plain, out=out)) == 4
