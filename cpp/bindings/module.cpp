@@ -7,15 +7,21 @@
 #include "curves.hpp"
 #include "osscal/scoring.hpp"
 #include "osscal/surrogates.hpp"
+#include "sparse.hpp"
 
 using namespace osscal;
 using namespace py::literals;
 
 namespace {
 
+void check_points(const MatrixView& points, Index p, Index sites) {
+  require(p > 0 && (points.cols() == p || points.cols() == p * sites),
+          "points need a column for each parameter, or for each at each site");
+}
+
 Places checked_places(const SurrogateBank& bank, const MatrixView& points, Matrix x,
                       std::vector<Index> surrogate) {
-  require(points.cols() + x.cols() == bank.dimension(), "points and x need the runs' columns");
+  check_points(points, bank.dimension() - x.cols(), x.rows());
   const auto is_known = [&](Index s) { return s >= 0 && s < bank.size(); };
   require(static_cast<Index>(surrogate.size()) == x.rows() &&
               std::all_of(surrogate.begin(), surrogate.end(), is_known),
@@ -114,7 +120,7 @@ void bind_surrogates(py::module_& m) {
            "runs"_a, "hyperparameters"_a, "kernel"_a = 0)
       .def("means",
            [](const Bank& bank, MatrixView points, bool gradients, int threads) {
-             require(points.cols() == bank.dimension(), "points need a column for each parameter");
+             check_points(points, bank.dimension(), bank.size());
              return to_tuple(released(threads, py::none(), [&](const Runtime& r) {
                return bank.means(points, bank.one_site_each(), gradients, r);
              }));
@@ -138,7 +144,7 @@ void bind_surrogates(py::module_& m) {
       .def("moments",
            [](const Bank& bank, MatrixView points, bool gradients, std::size_t cache_bytes,
               int threads, py::handle progress) {
-             require(points.cols() == bank.dimension(), "points need a column for each parameter");
+             check_points(points, bank.dimension(), bank.size());
              return to_tuple(released(threads, progress, [&](const Runtime& r) {
                return bank.moments(points, gradients, cache_bytes, r);
              }));
@@ -165,4 +171,5 @@ PYBIND11_MODULE(OSSCAL_MODULE, m) {
   bind_surrogates(m);
   bind_block(m);
   bind_curves(m);
+  bind_sparse(m);
 }

@@ -52,12 +52,17 @@ double weighted_correlation(const ScaledPoints& design, const Vector& weights, c
   return sum;
 }
 
+MatrixView points_of_site(const MatrixView& points, Index p, Index site) {
+  return points.middleCols(points.cols() == p ? 0 : site * p, p);
+}
+
 // Row b·g + i is point b followed by the inputs of the i-th of these g sites.
-Matrix at_sites(const MatrixView& points, const Matrix& x, const std::vector<Index>& sites) {
+Matrix at_sites(const MatrixView& points, Index p, const Matrix& x,
+                const std::vector<Index>& sites) {
   const auto g = static_cast<Index>(sites.size());
-  Matrix joined(points.rows() * g, points.cols() + x.cols());
+  Matrix joined(points.rows() * g, p + x.cols());
   for (Index row = 0; row < joined.rows(); ++row) {
-    joined.row(row).head(points.cols()) = points.row(row / g);
+    joined.row(row).head(p) = points_of_site(points, p, sites[row % g]).row(row / g);
     joined.row(row).tail(x.cols()) = x.row(sites[row % g]);
   }
   return joined;
@@ -153,7 +158,7 @@ const SurrogateBank::Solved* SurrogateBank::solved(Index s, Workspace& workspace
 
 Moments SurrogateBank::means(const MatrixView& points, const Places& places, bool gradients,
                              const Runtime& runtime) const {
-  const Index batch = points.rows(), p = points.cols(), sites = places.x.rows();
+  const Index batch = points.rows(), p = dimension() - places.x.cols(), sites = places.x.rows();
   Moments result;
   result.mean.setConstant(batch, sites, kMissing);
   if (gradients) result.mean_gradient.setConstant(batch, sites * p, kMissing);
@@ -168,9 +173,9 @@ Moments SurrogateBank::means(const MatrixView& points, const Places& places, boo
       if (!solution) continue;
       const Vector lengthscales = theta(s);
       if (places.x.cols() == 0) {
-        workspace.points.assign(points, lengthscales, runs_[s].kernel);
+        workspace.points.assign(points_of_site(points, p, i), lengthscales, runs_[s].kernel);
       } else {
-        workspace.points.assign(at_sites(points, places.x, {i}), lengthscales, runs_[s].kernel);
+        workspace.points.assign(at_sites(points, p, places.x, {i}), lengthscales, runs_[s].kernel);
       }
       for (Index b = 0; b < batch; ++b) {
         result.mean(b, i) = weighted_correlation(
@@ -190,7 +195,7 @@ Places SurrogateBank::one_site_each() const {
 
 Moments SurrogateBank::covariances(const MatrixView& points, const Places& places,
                                    std::size_t cache_bytes, const Runtime& runtime) const {
-  const Index batch = points.rows(), all = places.x.rows();
+  const Index batch = points.rows(), all = places.x.rows(), p = dimension() - places.x.cols();
   std::vector<std::vector<Index>> served(runs_.size());
   for (Index i = 0; i < all; ++i) served[places.surrogate[i]].push_back(i);
   Moments result;
@@ -210,7 +215,7 @@ Moments SurrogateBank::covariances(const MatrixView& points, const Places& place
     inner.for_each((batch + pass - 1) / pass, [&](Index task, int worker, const Runtime& serial) {
       Workspace& own = workspaces[worker];
       const Index first = task * pass, count = std::min(pass, batch - first);
-      own.points.assign(at_sites(points.middleRows(first, count), places.x, sites), theta(s),
+      own.points.assign(at_sites(points.middleRows(first, count), p, places.x, sites), theta(s),
                         runs_[s].kernel);
       fill_cross_correlation(own.points, solution.design, solution.alpha, own.rows, own.terms,
                              serial);
@@ -275,11 +280,12 @@ Moments SurrogateBank::moments(const MatrixView& points, bool gradients, std::si
     const double scale = solution.quadratic / static_cast<double>(n);
     const double nugget = hyperparameters_(s, p);
     const Vector lengthscales = theta(s);
+    const MatrixView own = points_of_site(points, p, s);
     Panels& rows = workspace.rows;
 
     for (Index first = 0; first < batch; first += pass) {
       const Index count = std::min(pass, batch - first);
-      workspace.points.assign(points.middleRows(first, count), lengthscales, runs_[s].kernel);
+      workspace.points.assign(own.middleRows(first, count), lengthscales, runs_[s].kernel);
       fill_cross_correlation(workspace.points, solution.design, solution.alpha, rows,
                              workspace.terms, inner);
       result.mean.col(s).segment(first, count) = workspace.terms.head(count);
@@ -289,7 +295,7 @@ Moments SurrogateBank::moments(const MatrixView& points, bool gradients, std::si
           scale * (nugget + (1.0 - squared_row_norms(rows).head(count).array()).max(0.0));
     }
     if (gradients) {
-      workspace.points.assign(points, lengthscales, runs_[s].kernel);
+      workspace.points.assign(own, lengthscales, runs_[s].kernel);
       add_variance_gradients(s, *cholesky, solution, workspace.points, result);
     }
   });

@@ -24,7 +24,7 @@ struct Places {
 
 // Owns its runs, which cost O(n·p) a surrogate. A variance also needs the 4n²-byte factor: that is
 // rebuilt for the call, or read from a cache of bounded size, with the same result to the last bit.
-// Any number of threads may use one bank.
+// Any number of threads may use one bank. Points are B × p, or B × (S·p) if each site has its own.
 class SurrogateBank {
  public:
   // hyperparameters: S × (p + 1), each row (θ, η). A surrogate is first factored when needed.

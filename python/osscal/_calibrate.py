@@ -5,8 +5,10 @@ from datetime import date
 
 from ._analysis.assessment.findings import examine
 from ._inference.chains import SamplingPlan, infer
+from ._inference.integration.joint import Snapshot
 from ._inference.multistart import require_memory_for_starts
 from ._inference.posterior import Posterior
+from ._inference.specimens.inference import infer_specimens
 from ._model.component import fingerprint
 from ._model.variables import fixed_nodes
 from ._record.calibration import Calibration, Seconds
@@ -31,13 +33,16 @@ def run_plan(
     memory_gb: float | None,
     progress: bool | None,
 ) -> Result:
-    emulated, optima, models = surrogates._emulated, optimum._optima, surrogates._cache.models
+    emulated, optima, models = surrogates._emulated, optimum._optima, surrogates._cache.unit_models
     start = time.perf_counter()
     with watched(threads, memory_gb, progress) as resources:
-        nodes = fixed_nodes(optima.hyperparameters[0])
-        inference, joint = infer(
-            Posterior(emulated.data.prior, models, nodes, resources), optima, plan
-        )
+        joint: Snapshot | None
+        if emulated.data.has_specimens:
+            inference, joint = infer_specimens(surrogates._cache.density(resources), optima, plan)
+        else:
+            nodes = fixed_nodes(optima.hyperparameters[0])
+            posterior = Posterior(emulated.data.prior, models, nodes, resources)
+            inference, joint = infer(posterior, optima, plan)
         sampled = time.perf_counter()
         findings = examine(emulated, models, optima, inference, joint, resources)
     elapsed = sampled - start, time.perf_counter() - sampled

@@ -19,6 +19,7 @@ from ._result import Result
 from ._stages import Surrogates, fit, optimize
 from ._study import Study
 from ._study.data import Group
+from ._study.priors import to_units
 from ._support import InputError, Notice, listed
 from ._support.arguments import instance_of, one_of, whole_number
 from ._support.atomic import PathLike
@@ -136,9 +137,10 @@ def _named_prior(name: str, result: Result) -> dict[str, object]:
     """The prescient prior leans to the half of each range that holds the posterior mean, and the
     weak one away from it."""
     one_of("a named prior", name, PRIORS)
-    means = result.summary()["mean"]
+    data, draws = result._sampled.data, result._sampled.inference.pooled
+    means = to_units(data.parameters, draws).mean(axis=0)
     priors: dict[str, object] = {}
-    for parameter, mean in zip(result._sampled.data.parameters, means, strict=True):
+    for parameter, mean in zip(data.parameters, means, strict=True):
         towards = (2.5, 1.5) if mean > parameter.low + parameter.width / 2 else (1.5, 2.5)
         shapes = {"regular": (2, 2), "uniform": (1, 1), "prescient": towards, "weak": towards[::-1]}
         priors[parameter.name] = {"prior": "beta", "a": shapes[name][0], "b": shapes[name][1]}

@@ -15,6 +15,7 @@ from ._analysis.prediction.frames import joint_frame, loo_scores, prediction_fra
 from ._analysis.prediction.mixture import Options
 from ._analysis.prediction.outputs import joint_draws, predicted
 from ._analysis.rounds import is_direct, round_number, rounds_frame
+from ._analysis.specimen_rounds import specimen_outlook
 from ._campaign.designs.followup import follow_up_frame, round_size
 from ._inference.posterior import Posterior
 from ._record.archive import load_calibration, save_calibration
@@ -27,7 +28,7 @@ from ._study.data import parameter_names
 from ._study.priors import log_jacobian, log_prior, to_coded
 from ._study.tables import Source
 from ._support import Floats, InputError, Notice
-from ._support.arguments import point_rows, positive_number, whole_number
+from ._support.arguments import one_of, point_rows, positive_number, whole_number
 from ._support.atomic import PathLike
 from ._support.errors import announce
 from ._support.progress import watched
@@ -96,7 +97,8 @@ class Result:
 
     @property
     def draws(self) -> pd.DataFrame:
-        """`chain`, `draw`, a column for each parameter, and `lp`; equally weighted."""
+        """`chain`, `draw`, a column for each parameter, and `lp`; equally weighted. One that varies
+        has `k` for its centre, `k.spread`, and `k[A]` for level A."""
         return draws_frame(self._sampled)
 
     @property
@@ -134,8 +136,8 @@ class Result:
         """The posterior of each parameter, in the user's units.
 
         Returns:
-            A row for each parameter: `mean`, `sd`, the 90% interval from `q05` to `q95`, the most
-            probable value `map`, and the diagnostics `ess` and `rhat`.
+            A row for each parameter's column of `draws`: `mean`, `sd`, the 90% interval from `q05`
+            to `q95`, the most probable value `map`, and the diagnostics `ess` and `rhat`.
 
         Examples:
             >>> print(result.summary().loc["g", "map"].round(1))
@@ -148,7 +150,7 @@ class Result:
 
         Args:
             points: A row for each point with the parameters in order, or a table with their names.
-                Large batches are much faster.
+                Those are the columns of `draws`. Large batches are much faster.
 
         Returns:
             A value for each point, −∞ outside the prior.
@@ -162,6 +164,10 @@ class Result:
             True -inf
         """
         data = self._sampled.data
+        if data.has_specimens:
+            h, density = data.hierarchy, self._cache.density(self._resources)
+            rows = _as_rows(points, [h.unknowns[k].name for k in h.reported])
+            return density.in_units(rows, self._sampled.inference.nodes)
         rows = _as_rows(points, parameter_names(data))
         u = to_coded(data.parameters, rows)
         values = log_prior(data.parameters, u)
@@ -209,6 +215,8 @@ class Result:
         Returns:
             A row for each site and output: `site`, `output`, `mean`, `sd`, `lower`, `upper`, and
             the inputs; for curves, a row for each position too. Sites keep their table's order.
+            A column under `varies_by` gives the specimen, and `new_` before its name says whether
+            that is new: its level is absent from `sites`, or from the tests.
 
         Raises:
             InputError: The runs or sites cannot be used, or prediction needs more memory than there
@@ -262,7 +270,8 @@ class Result:
             progress: Whether to show progress bars; by default, only on a terminal.
 
         Returns:
-            A column for each output, indexed by `draw`, `site` and any `along` column.
+            A column for each output, indexed by `draw`, `site`, and any columns under
+            `varies_by` and `along`.
 
         Raises:
             InputError: The runs or sites cannot be used, or prediction needs more memory than there
@@ -283,6 +292,7 @@ class Result:
     def loo(
         self,
         *,
+        by: str | None = None,
         bias: bool = True,
         basis: bool = False,
         executor: object = None,
@@ -293,8 +303,11 @@ class Result:
 
         With curves at under three sites, a curve or a stretch of one is left out instead. The
         basis, the hyperparameters and the posterior of the parameters are those of all the tests.
+        Where parameters vary, one specimen's tests at one site are left out, and keep its values.
 
         Args:
+            by: A column under `varies_by`. All the tests of each level are then left out, and are
+                predicted as those of a new specimen.
             bias: Correct the simulator by the discrepancy. If False, the simulator alone.
             basis: Predict the principal components' scores, not the outputs.
             executor: A `concurrent.futures.Executor` or a Dask client to run the fits on.
@@ -308,15 +321,22 @@ class Result:
             also `z`: the residual in sds, on the scale on which the output is modelled.
 
         Raises:
-            InputError: Prediction needs more memory than there is.
+            InputError: No parameter varies by that column, or prediction needs more memory than
+                there is.
 
         Examples:
             >>> loo = result.loo()
             >>> bool(((loo["observed"] - loo["mean"]).abs() < 3 * loo["sd"]).all())
             True
         """
+        names = [each.name for each in self._sampled.data.tests.levels]
+        if by is not None and not names:
+            raise InputError(
+                f"no parameter varies by {by!r}; give one that `varies_by`, or omit by"
+            )
+        column = None if by is None else names.index(one_of("by", by, names))
         with self._workers(executor, checkpoint, progress) as workers:
-            return self._cache.loo(self._sampled, basis, bias, workers)
+            return self._cache.loo(self._sampled, basis, bias, column, workers)
 
     def loo_summary(self, **options: Any) -> pd.DataFrame:
         """The leave-one-out error of each output.
@@ -389,6 +409,9 @@ class Result:
 
     def _next_points(self, count: int, seed: int) -> Floats:
         whole, models = self._sampled, self._cache.models
+        if whole.data.has_specimens:
+            known = models, self._cache.density(self._resources), whole.optima
+            return specimen_outlook(whole.fitted, *known, count, seed)[1](whole.inference.pooled)
         choose = look_ahead(whole.fitted, models, whole.optima, count, seed, self._resources)[1]
         is_wider = whole.inference.plan.hyperparameters == "integrated"
         return choose(whole.inference.pooled if is_wider else None)

@@ -13,7 +13,7 @@ from ._emulators import second_set
 from ._emulators.basis import component_name
 from ._emulators.emulated import EmulatedStudy, SavedFits, fit_study
 from ._inference.crowds import regions_of
-from ._inference.multistart import Optima, find_optima
+from ._inference.multistart import Optima
 from ._record.cache import Cache
 from ._record.frames import explained_variance, hyperparameter_frame, starts_frame
 from ._study import Study
@@ -277,5 +277,5 @@ def optimize(
     rng = np.random.default_rng([whole_number("seed", seed, 0), 0])
     start = time.perf_counter()
     with watched(threads, None, progress) as resources:
-        optima = find_optima(surrogates._emulated, surrogates._cache.models, count, rng, resources)
+        optima = surrogates._cache.optima(count, rng, resources)
     return Optimum(surrogates._emulated, optima, time.perf_counter() - start)

@@ -73,6 +73,19 @@ def test_the_share_matches_dense_algebra(sound):
     np.testing.assert_allclose(found, np.mean(expected, axis=0), rtol=1e-5)
 
 
+def test_one_far_draw_is_judged_beside_its_own_noise(sound):
+    """Its surrogates are vague, and its noise is vast. It says nothing of the other draws."""
+    model, row = sound._cache.models[0], sound._sampled.optima.hyperparameters[0, 0]
+    rows, mean = np.array([row, row]), np.tile(model.mean, (24, 1))
+    rows[1, model.variables.variances] = 1e6
+    variance = np.full(mean.shape, 1e-12)
+    mean[0], variance[0] = mean[0] + 1e3, 1e2
+    nodes = replace(
+        sound._sampled.inference.nodes[0], hyperparameters=rows, log_weights=np.zeros(2)
+    )
+    assert emulator_errors(model, nodes, Moments(mean, variance), sound._resources)[1] < 0.01
+
+
 def test_a_planted_conflict_is_traced_to_its_group():
     result = osscal.calibrate(make_study(30, 0, "conflict"), **QUICK)
     assert "groups_conflict" in codes(result)

@@ -24,10 +24,12 @@ from .._study.priors import log_prior, snapped
 from .._support import Floats
 from .._support.resources import Resources
 from .assessment.failures import edge_of_failure, failing
+from .rounds import LARGEST_ERROR
 
 _APART = 0.02  # of the ranges, between optima that count as separate
-# Of the tests' spread: the sd of surrogates that know something, and of those that hide nothing
-_SHARP, _PRECISE = 0.3, 0.01
+# Of the tests' spread: the sd of surrogates that know something, and of those that hide nothing,
+# with regions and without. Outside regions they have few runs, and their sds are less sure.
+_SHARP, _PRECISE, _PRECISE_ALONE = 0.3, 0.01, 0.1
 _ANYWHERE = 32  # points of the prior
 _RIM, _ON_A_RIM = 0.8 * FADES_FROM, 0.04  # of a region's radius; and of its draws
 # Times their own sds: surrogates are overconfident far from their runs, and more so once most of
@@ -78,7 +80,7 @@ def ends_in_doubt(emulated: EmulatedStudy, draws: Floats) -> bool:
 class Unvisited(NamedTuple):
     points: Floats  # (·, p) optima that the surrogates' error cannot rule out, the best first
     share: float  # of the surrogates in the variance of a residual, at the best optimum
-    is_vague: bool  # beyond the regions, so that the surrogates may hide a peak altogether
+    is_vague: bool  # away from the posterior, so that the surrogates may hide a peak altogether
 
 
 def unvisited(
@@ -105,9 +107,9 @@ def unvisited(
     # Where the surrogates know nothing, an optimum of theirs is no likelier than any other place.
     signal = sum(float(len(m.mean) * m.mean.var()) or m.spread for m in models)
     is_open &= (blur < _SHARP**2 * signal) | (not emulated.regions)
-    is_vague = False
-    if emulated.regions:
+    is_vague, most = False, _PRECISE if emulated.regions else _PRECISE_ALONE
+    if emulated.regions or errors[0] < LARGEST_ERROR**2:  # else further rounds come first
         anywhere = data.prior.draws(qmc.Sobol(u.shape[1], seed=0).random, _ANYWHERE)
         each = [model.moments(anywhere, resources).diagonal.sum(axis=1) for model in models]
-        is_vague = bool(np.quantile(np.sum(each, axis=0), 0.9) > _PRECISE**2 * signal)
+        is_vague = bool(np.quantile(np.sum(each, axis=0), 0.9) > most**2 * signal)
     return Unvisited(u[is_open], float(np.mean(share)), is_vague)

@@ -78,11 +78,11 @@ def distance(before: Floats, after: Floats, chance: Floats) -> float:
 
 
 def runs_at(sites: Sites, u: Floats) -> Ints:
-    """(B, F): each site's run at each point, or −1 if it was not made."""
+    """(B, F): each site's run at each point, or at its own of (B, F, p); −1 if there is none."""
     runs = np.full((len(u), len(sites.keys)), -1)
     for site in np.flatnonzero(np.diff(sites.offsets)):
         start, end = sites.offsets[site : site + 2]
-        gaps = cdist(u, sites.u[start:end], "chebyshev")
+        gaps = cdist(u[:, site] if u.ndim == 3 else u, sites.u[start:end], "chebyshev")
         runs[:, site] = np.where(gaps.min(axis=1) < 1e-9, start + gaps.argmin(axis=1), -1)
     return runs
 
@@ -198,7 +198,7 @@ def unsettled_notice(
     return Notice(
         "budget_spent",
         spent
-        + " The search for other peaks was cut short." * is_open
+        + " The search for other peaks was cut short." * bool(is_open)
         + " Raise the budget and run again: the runs so far are used."
         + " If the simulator is random, set `stochastic = true`." * (not stochastic),
     )

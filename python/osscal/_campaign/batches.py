@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._study.tables.cells import is_code
 from .._support import Floats, Ints
 from .campaign import Campaign
 from .columns import parameter_columns
-from .designs.followup import at_every_site, design_frame
+from .designs.followup import at_every_site, design_frame, site_by_site
 from .outcomes import Batch, Halted, commonest
 from .runner import Runner
 
@@ -31,8 +32,8 @@ def _usable(data: StudyData, values: Floats) -> Floats:
 
 
 def as_sites(data: StudyData, u: Floats, results: NDArray[Any]) -> tuple[Sites, Ints]:
-    """The `results` of the points u (B, p) at each site in turn, and each one's run (B, F)."""
-    count, curves = len(data.sites.keys), None
+    """The `results` of the points u at each site in turn, and each one's run (B, F)."""
+    count, curves = len(results) // len(u), None
     if data.along:
         grids = [as_positions(own) if np.ndim(own) else np.empty(0) for own in results[:, 0]]
         starts = np.cumsum([0, *map(len, grids)])
@@ -45,7 +46,7 @@ def as_sites(data: StudyData, u: Floats, results: NDArray[Any]) -> tuple[Sites, 
     offsets, y = len(u) * np.arange(count + 1), _usable(data, results.astype(np.float64))
     if curves:  # a curve's entry only says whether it has any value
         y = np.where([group.is_curve for group in data.groups], results.astype(np.float64), y)
-    sites = replace(data.sites, offsets=offsets, u=np.tile(u, (count, 1)), y=y, curves=curves)
+    sites = replace(data.sites, offsets=offsets, u=site_by_site(u, count), y=y, curves=curves)
     return sites, np.arange(count * len(u)).reshape(count, -1).T
 
 
@@ -63,22 +64,22 @@ class Unrecorded:
         site, values = at_every_site(self._data, self._data.prior.typical()[:1])
         return self._campaign.offered(design_frame(self._data, site, values, 1))
 
-    def _outcomes(self, u: Floats) -> tuple[NDArray[Any], list[str]]:
+    def _outcomes(self, u: Floats, site: Ints) -> tuple[NDArray[Any], list[str]]:
         (runner, sites), columns = self._offered, self._campaign.columns
-        count = len(u) * len(self._data.sites.keys)
-        own = parameter_columns(self._data, to_units(self._data.parameters, u))
-        values = {name: column.repeat(len(u)) for name, column in sites.items()}
-        values |= {name: np.resize(column, count) for name, column in own.items()}
+        count, points = len(u) * len(site), to_units(self._data.parameters, u)
+        values = {name: column[site].repeat(len(u)) for name, column in sites.items()}
+        values |= parameter_columns(self._data, site_by_site(points, len(site)))
         values[columns.run] = _FIRST_ID + self._made + np.arange(count)
         self._made += count
         jobs = 1 if runner.executor is None else _SHARES * max(runner.jobs, 2)
         if runner.jobs > 1 and getattr(runner.simulator, "vectorized", False):
             jobs = runner.jobs
-        size, span = runner.batch or -(-count // jobs), len(u) if columns.along else count
+        size, starts = runner.batch or -(-count // jobs), np.flatnonzero(np.diff(site, prepend=-1))
+        ends = [*(len(u) * starts[: None if columns.along else 1]).tolist(), count]
         batches = [
-            np.arange(start, min(start + size, first + span))
-            for first in range(0, count, span)
-            for start in range(first, first + span, size)
+            np.arange(start, min(start + size, last))
+            for first, last in pairwise(ends)
+            for start in range(first, last, size)
         ]
         y = np.empty((count, len(columns.results)), object if columns.along else float)
         reasons: list[str] = []
@@ -87,13 +88,15 @@ class Unrecorded:
             reasons += filter(None, outcome.reasons)
         return y, reasons
 
-    def __call__(self, u: Floats) -> tuple[Sites, Ints]:
-        y, reasons = self._outcomes(u)
+    def __call__(self, u: Floats, site: Ints | None = None) -> tuple[Sites, Ints]:
+        """At every site; or points (B, U, p), at the `site` of each unit."""
+        every = np.arange(len(self._data.sites.keys))
+        y, reasons = self._outcomes(u, every if site is None else site)
         sites, runs = as_sites(self._data, u, y)
         given = np.isfinite(sites.y[runs]).sum(axis=(1, 2))
         if given.max() >= max(self._most_given, 1):
             self._most_given = given.max()
-        elif len(self._outcomes(self._control)[1]) == runs.shape[1]:
+        elif len(self._outcomes(self._control, every)[1]) == len(every):
             raise Halted(
                 f"the simulator has stopped working: {commonest(reasons)}. Start again once it "
                 "works; in a folder, the sampler goes on from where it was"

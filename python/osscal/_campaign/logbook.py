@@ -173,7 +173,7 @@ class Logbook:
     @contextmanager
     def unrecorded(
         self, data: StudyData
-    ) -> Iterator[tuple[At, Callable[[bytes, Callable[[], Floats]], Floats]]]:
+    ) -> Iterator[tuple[Unrecorded, Callable[[bytes, Callable[[], Floats]], Floats]]]:
         """For a sampler that starts from `data`: runs that are not kept, and its journal."""
         worked = np.isfinite(data.sites.y).sum(axis=1).argmax()
         at = Unrecorded(self._campaign, self._study, data.sites.u[[worked]])
@@ -244,7 +244,7 @@ def _digest(data: StudyData) -> str:
         "sites": data.sites.keys,
         "tests": None,
     }
-    parts = [data.tests, *data.tests.columns, *data.errors]
+    parts = [data.tests, *data.tests.columns, *data.tests.levels, *data.errors]
     arrays = [data.sites.inputs, *(value for each in parts for value in vars(each).values())]
     arrays = [
         each for each in arrays if isinstance(each, np.ndarray) and each is not data.tests.row

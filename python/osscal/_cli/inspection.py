@@ -48,11 +48,13 @@ def _description(study: Study) -> list[str]:
     ranges = (
         f"{data.labelled(p.name)} from {p.low:.10g} to {p.high:.10g}" for p in data.parameters
     )
+    varying = [f"{each.name} by {each.varies_by}" for each in data.parameters if each.varies_by]
     simulator = table and (command_line(table.command) or str(table.function))
     return [
         *filter(None, [data.title]),
         f"{size_of(data)}. {SITE}",
         f"  parameters: {listed(ranges, 15)}",
+        *[f"  varying: {listed(varying, 15)}"] * bool(varying),
         f"  inputs: {listed(map(data.labelled, study.inputs), 15) or 'none'}",
         f"  outputs: {listed(map(data.labelled, study.outputs), 16)}",
         *[f"  curves: {curves_text(data)}"] * any(each.is_curve for each in data.groups),
@@ -105,6 +107,6 @@ def run(arguments: argparse.Namespace) -> None:
             lines += [
                 f"If a run takes under {1000 * seconds:.1g} ms, you need no surrogates: with "
                 f'emulator = "none", the function would take under {duration(CHEAP_SECONDS)}.'
-            ] * (seconds > (_VECTORIZED_SECONDS if table.vectorized else _CALL_SECONDS))
+            ] * bool(seconds > (_VECTORIZED_SECONDS if table.vectorized else _CALL_SECONDS))
     lines = "\n".join(lines).splitlines()
     print("\n".join(textwrap.fill(each, WIDTH, subsequent_indent="    ") for each in lines))

@@ -47,6 +47,7 @@ def closing_text(result: Result, folder: Path, *, loo: bool) -> str:
         parts.append(f"A design for more runs is in {folder / 'followup.csv'}")
     at = [f"{each.name}=VALUE" for each in data.inputs if each.varies]
     at += [f"{data.along.name}=VALUE"] if data.along else []
+    at += [f"{each.name}=LABEL" for each in data.tests.levels if f"{each.name}=VALUE" not in at]
     where = ["--sites", "new.csv"] if len(at) > 4 else ["--at", *at] * bool(at)
     command = ["osscal", "predict", str(folder), *where, "--out", "predicted.csv"]
     parts.append(f"To predict: {command_line(command)}")

@@ -51,15 +51,17 @@ def _refuse_other_tables(out: Path, draws_out: Path | None, emulated: EmulatedSt
     refuse_other_table(out, "a table of predictions", lambda found: found[:6] == COLUMNS)
     if draws_out:
         along = [emulated.data.along.name] if emulated.data.along else []
+        along = [*(each.name for each in emulated.data.tests.levels), *along]
         index = ["draw", "site", *(name + "_input" * (name in ("draw", "site")) for name in along)]
         own = [[*index, *column_names(emulated, basis)] for basis in (False, True)]
         refuse_other_table(draws_out, "a table of predictive draws", lambda found: found in own)
 
 
 def _sites_at(settings: list[str], data: StudyData) -> pd.DataFrame:
-    """Positions alone are at the tested sites."""
+    """Positions or specimens alone are at the tested sites."""
     levels: dict[str, list[str]] = {}
-    categories = {each.name: each.categories for each in data.inputs}
+    categories = {each.name: each.labels for each in data.tests.levels}
+    categories |= {each.name: each.categories for each in data.inputs}
     categories |= {data.along.name: ()} if data.along else {}
     for setting in settings:
         name, is_set, text = setting.partition("=")
@@ -70,7 +72,7 @@ def _sites_at(settings: list[str], data: StudyData) -> pd.DataFrame:
             )
         refuse_unknown([name], categories, "input under --at")
         levels[name] = [text] if text in categories[name] else text.split(",")
-    if data.along and list(levels) == [data.along.name]:
+    if not set(levels) & {data.site_column, *(each.name for each in data.inputs)}:
         keys = {data.site_column: data.sites.keys} if data.site_column else {}
         return inputs_frame(data, data.sites).assign(**keys).merge(pd.DataFrame(levels), "cross")
     for each in (each for each in data.inputs if each.name not in levels):
@@ -113,4 +115,8 @@ def run(arguments: argparse.Namespace) -> None:
     if data.along:
         sites += f" and {counted(table.iloc[:, -1].nunique(), 'value')} of {data.along.name}"
     print(f"{shown}\n\nThe limits hold {100 * arguments.level:g}% of the probability.")
+    for each in data.tests.levels:
+        are_new = table[f"new_{each.name}"]
+        which = "a new" if are_new.all() else "a tested or a new" if are_new.any() else "a tested"
+        print(f"Each row is for {which} {each.name}, as the column new_{each.name} says.")
     print(f"Predicted {columns} at {sites}. Written to {' and '.join(map(str, tables))}")

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._study.data import Sites
+from .._study.hierarchy import Units
 from .._support import Floats, Ints
 from .._support.resources import Resources
 from .basis import Basis, Component
@@ -47,20 +48,30 @@ class Coupled:
 
 
 def jointly(
-    fits: Fits, sites: Sites, basis: Basis, inputs: Floats, points: Floats, resources: Resources
+    fits: Fits,
+    sites: Sites,
+    basis: Basis,
+    inputs: Floats,
+    points: Floats,
+    resources: Resources,
+    units: tuple[Units, Ints] | None = None,
 ) -> Coupled:
+    """Where parameters vary, `units` are the tested ones, and each wanted one's columns (G, p)."""
     fits = of_mean(fits)
     assert isinstance(fits, JointFits)
 
     def at(tested: Ints, wanted: Ints) -> Callable[[Ints], Moments]:
         # At a tested site's very inputs the nugget is that site's own, and not a fresh one.
-        both = np.vstack([sites.inputs[tested], inputs[wanted]])
-        first = {row.tobytes(): i for i, row in reversed(list(enumerate(both)))}
-        same = [*range(len(tested)), *(first[row.tobytes()] for row in inputs[wanted])]
+        both = np.vstack([sites.inputs[units[0].site[tested] if units else tested], inputs[wanted]])
+        index = np.vstack([units[0].columns[tested], units[1][wanted]]) if units else None
+        keys = [row.tobytes() for row in (both if index is None else np.hstack([both, index]))]
+        first = {key: i for i, key in reversed(list(enumerate(keys)))}
+        same = [*range(len(tested)), *(first[key] for key in keys[len(tested) :])]
         distinct, columns = np.unique(same, return_inverse=True)
         emulator, cache = JointEmulator(fits, sites, basis, both[distinct]), resources.memory // 2
+        own = slice(None) if index is None else index[distinct]
         return lambda draws: emulator.moments(
-            points[draws], resources.threads, cache=cache
+            points[draws][:, own], resources.threads, cache=cache
         ).of_sites(columns)
 
     return Coupled(at)

@@ -1,8 +1,9 @@
 """A study with the emulators of its components."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .onsite import SiteFits, require_memory_for_a_site, successful_runs
 from .pca import fit_basis
 from .regions import Region
 from .scatter import ScatterFits, with_scatter
+from .units import at_units, by_unit
 
 # `Fits`, as formats.toml has them
 SavedFits = tuple[SiteFits | JointFits | ScatterFits | CurveFits, ...]
@@ -32,6 +34,18 @@ class EmulatedStudy:
     fits: SavedFits  # of the components that inform the parameters
     notices: tuple[Notice, ...]
     regions: tuple[Region, ...] = ()  # those that have local fits
+
+    def at_units(self, fits: SavedFits) -> SavedFits:
+        """Any fits to its runs, as they serve the sites of `by_unit`."""
+        if not (data := self.data).has_specimens:
+            return fits
+        return cast(SavedFits, tuple(at_units(e, data.sites, data.hierarchy.units) for e in fits))
+
+    def by_unit(self) -> "EmulatedStudy":
+        """With a site for each specimen at each site, and points that hold all of their values."""
+        if not self.data.has_specimens:
+            return self
+        return replace(self, data=by_unit(self.data), fits=self.at_units(self.fits))
 
     def fits_at(
         self,

@@ -28,7 +28,7 @@ from .._support.resources import Progress
 from .._support.workers import Workers
 from . import schedule
 from .basis import Basis, Component
-from .onsite import Processes
+from .onsite import Processes, flat
 from .protocol import Flops, Moments
 
 MOST_EXACT = 3000
@@ -134,7 +134,7 @@ class JointEmulator:
 
     def means(self, u: Floats, threads: int, slopes: bool = False) -> Moments:
         mean, none, slope, _ = self._bank.means_at(
-            u, self._x, self._patch.tolist(), slopes, threads
+            flat(u), self._x, self._patch.tolist(), slopes, threads
         )
         return Moments(mean, none, mean_slope=slope.reshape(*mean.shape, -1) if slopes else slope)
 
@@ -148,7 +148,7 @@ class JointEmulator:
     ) -> Moments:
         assert not slopes
         places = self._x, self._patch.tolist()
-        mean, variance, _, _ = self._bank.covariances(u, *places, cache, threads, progress)
+        mean, variance, _, _ = self._bank.covariances(flat(u), *places, cache, threads, progress)
         if self._fits.stochastic:
             scale, diagonal = self._bank.summaries(False, 1, None)[self._patch, 0], len(self._x) + 1
             variance[:, ::diagonal] -= scale * (self._fits.hyperparameters[-1] - core.NUGGET_FLOOR)

@@ -113,9 +113,9 @@ class Level:
     response: Response  # of what they leave, over the frame's axes
 
     def at(self, u: Floats, of: Callable[[Response, Floats], Moments]) -> Moments:
-        terms = _terms(self.frame, u)
-        found = of(self.response, terms[:, 1:].copy())
-        mean = found.mean + np.einsum("bi,si->bs", terms, self.planes)
+        terms = _terms(self.frame, u.reshape(-1, p := u.shape[-1])).reshape(len(u), -1, 1 + p)
+        found = of(self.response, terms[..., 1:].reshape(u.shape).copy())
+        mean = found.mean + np.einsum("bsi,si->bs", terms, self.planes)
         slopes = [found.mean_slope + self.planes[:, 1:]] if found.mean_slope.size else []
         slopes += [found.variance_slope] * bool(found.variance_slope.size)
         rotated = (np.einsum("bsq,pq->bsp", each, self.frame.axes) for each in slopes)
@@ -138,22 +138,25 @@ class Nested:
             each.prepare(threads)
 
     def _blend(self, u: Floats, slopes: bool, of: Callable[[Response, Floats], Moments]) -> Moments:
-        shape, p = (len(u), len(self._levels[0].planes)), u.shape[1] * slopes
+        shape, p = (len(u), len(self._levels[0].planes)), u.shape[-1] * slopes
         values, gradients = np.zeros((2, *shape)), np.zeros((2, *shape, p))
-        left, left_slope = np.ones(len(u)), np.zeros(u.shape)
+        points = u.reshape(-1, u.shape[-1])
+        left, left_slope = np.ones(len(points)), 0 * points
         for level in (*self._levels, None):
-            weight, slope = level.region.weights(u) if level else (np.ones(len(u)), 0 * u)
+            weight, slope = level.region.weights(points) if level else (1 + 0 * left, 0 * points)
             share, slope = left * weight, left[:, None] * slope + weight[:, None] * left_slope
             left, left_slope = left - share, left_slope - slope
-            if not len(own := np.flatnonzero(share)):
+            if not share.any():
                 continue
+            share, slope = share.reshape(len(u), -1), slope.reshape(len(u), -1, u.shape[-1])
+            own = np.flatnonzero(share.any(axis=1))
             found = level.at(u[own], of) if level else of(self._outer, u[own])
             pairs = (found.mean, found.mean_slope), (found.variance, found.variance_slope)
             for k, (value, gradient) in enumerate(pairs[: 1 + bool(found.variance.size)]):
-                values[k, own] += share[own, None] * value
+                values[k, own] += share[own] * value
                 if slopes:
-                    gradients[k, own] += share[own, None, None] * gradient
-                    gradients[k, own] += value[..., None] * slope[own, None]
+                    gradients[k, own] += share[own, :, None] * gradient
+                    gradients[k, own] += value[..., None] * slope[own]
         return Moments(values[0], values[1], np.empty(0), *gradients[: 2 * slopes])
 
     def means(self, u: Floats, threads: int, slopes: bool = False) -> Moments:

@@ -119,7 +119,7 @@ class Processes:
         self.bank = core.SurrogateBank(runs, hyperparameters, KERNELS.index(kernel))
 
     def means(self, u: Floats, threads: int, slopes: bool = False) -> Moments:
-        return _shaped(*self.bank.means(u, slopes, threads))
+        return _shaped(*self.bank.means(flat(u), slopes, threads))
 
     def moments(
         self,
@@ -129,12 +129,17 @@ class Processes:
         cache: int = 0,
         progress: Progress = None,
     ) -> Moments:
-        return _shaped(*self.bank.moments(u, slopes, cache, threads, progress))
+        return _shaped(*self.bank.moments(flat(u), slopes, cache, threads, progress))
 
     def summaries(self, threads: int, progress: Progress = None, *, loo: bool = False) -> Floats:
         """(4, S): τ², the log-likelihood, and with `loo` the RMSE and the median variance of
         leaving out each run."""
         return self.bank.summaries(loo, threads, progress).T
+
+
+def flat(u: Floats) -> Floats:
+    """As the core takes points."""
+    return u.reshape(len(u), u.shape[1] * u.shape[2]) if u.ndim == 3 else u
 
 
 def _shaped(mean: Floats, variance: Floats, *slopes: Floats) -> Moments:
@@ -173,7 +178,7 @@ class OnSiteEmulator(Processes):
         cache: int = 0,
         progress: Progress = None,
     ) -> Moments:
-        if self._is_lent.any() and not slopes:
+        if self._is_lent.any() and not slopes and u.ndim == 2:
             found = self._shared_moments(u, threads)
         else:
             found = super().moments(u, threads, slopes, cache, progress)

@@ -1,6 +1,7 @@
 """What the rest of the package may ask of whatever stands for the simulator.
 
-Sizes: B points of the p parameters, and the S sites that an emulator serves.
+Sizes: B points of the p parameters, and the S sites that an emulator serves. Points u are (B, p),
+or (B, S, p) where each site has its own.
 """
 
 from collections.abc import Callable, Sequence

@@ -57,7 +57,9 @@ class SamplingPlan:
         require_memory(needed, f"taking {self.draws:,} draws", "ask for fewer draws")
 
     def check(self, data: StudyData) -> None:
-        self.require_memory(len(data.parameters))
+        self.require_memory(len(data.hierarchy.unknowns))
+        if data.has_specimens and self.sampler != "mixture":
+            raise InputError('with varies_by there is one sampler; leave sampler at "mixture"')
         if data.noise_tails and self.hyperparameters == "fixed":
             raise InputError(
                 "with noise_tails each test has a weight, which must be integrated over; leave "
@@ -110,7 +112,7 @@ def _optimum_notices(optima: Optima) -> Iterator[Notice]:
         yield Notice("optimum_not_converged", message)
 
 
-def _treatment_notices(
+def treatment_notices(
     prior: Prior, models: Sequence[ComponentModel], asked: str, error: Floats | None
 ) -> Iterator[Notice]:
     if (
@@ -165,7 +167,7 @@ def infer(
     rhat, ess = diagnose(chains.points)
     notices = convergence_notices([parameter.name for parameter in prior.parameters], rhat, ess)
     notices += tuple(_optimum_notices(optima))
-    notices += tuple(_treatment_notices(prior, models, asked, error))
+    notices += tuple(treatment_notices(prior, models, asked, error))
     drawn = chains.points, chains.log_posterior
     found = Inference(
         plan, nodes, *drawn, mode, rhat, ess, chains.exact_evaluations, notices, error

@@ -30,7 +30,7 @@ Remembered = Callable[[bytes, Callable[[], Floats]], Floats]
 # Nominal, of a point at all the sites. It leads the sampler to spare calls, whatever they cost.
 _SECONDS = 1.5e-3
 _ENTRIES, _RECENT = 2_000_000, 1024  # of points × values at a time; points whose values are held
-_ABSURD = 1e6  # a standardised residual that rules a point out, before it can spoil a factor
+ABSURD = 1e6  # a standardised residual that rules a point out, before it can spoil a factor
 _ROUNDING = 0.1  # log units, by which repeats of a run may differ
 _HIGHER, _MOST_PASSES = 2.0, 3  # log units over the descents' best peak, that call for a new pass
 _PROBES, _NEARBY, _FAILING = 400, 0.5, 0.02  # an edge that cuts off 5% of a normal fails 2% of them
@@ -78,7 +78,7 @@ class Simulated:
         return np.array([known[key] for key in keys])
 
     def works(self, values: Floats) -> Mask:
-        return np.asarray((np.abs(values - self.misfit.tests) < _ABSURD).all(axis=1))
+        return np.asarray((np.abs(values - self.misfit.tests) < ABSURD).all(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,11 +151,15 @@ def _optima(misfit: Misfit, points: Floats, values: Floats) -> Optima:
     return Optima(order, points[order], objective[order], ones, ones > 0, hyperparameters)
 
 
-def _refuse_chance(simulated: Simulated, best: Floats, value: Floats) -> None:
-    """A chain would stick wherever a run happened to fit well."""
+def _repeated(simulated: Simulated, best: Floats, value: Floats) -> Floats:
     u, rows = np.tile(best, (4, 1)), simulated.misfit.fitted(best, value)[0]
     values = np.vstack([value, simulated.reduced(u[1:], b"again", np.asarray)])
-    if np.ptp((gains := simulated.misfit.gains(rows, u, values))[np.isfinite(gains)]) > _ROUNDING:
+    return simulated.misfit.gains(rows, u, values)
+
+
+def refuse_chance(heights: Floats) -> None:
+    """Of repeats of a run. A chain would stick wherever one happened to fit well."""
+    if len(heights := heights[np.isfinite(heights)]) and np.ptp(heights) > _ROUNDING:
         raise InputError(
             'the simulator gives other outputs when a run is repeated, and `emulator = "none"` '
             "needs the same ones; remove that key and set `stochastic = true`, so that surrogates "
@@ -163,19 +167,23 @@ def _refuse_chance(simulated: Simulated, best: Floats, value: Floats) -> None:
         )
 
 
-def _failure_notices(posterior: DirectPosterior, draws: Floats, seed: int) -> tuple[Notice, ...]:
+def _failing_beside(posterior: DirectPosterior, draws: Floats, seed: int) -> float:
     rng = np.random.default_rng([seed, 6])
     near, first, second = draws[rng.integers(len(draws), size=(3, _PROBES))]
     near = near + _NEARBY * (first - second) / np.sqrt(2)
     near = near[in_cube(near)]
     near = near[posterior.prior.allows(near)]
     failed = posterior.simulated.reduced(near, b"fails", lambda v: 1.0 * np.isnan(v[:, 0]))
+    return float(failed.mean())
+
+
+def failure_notices(share: float) -> tuple[Notice, ...]:
     message = (
-        f"The simulator fails at {failed.mean():.0%} of the points tried beside the posterior, and "
+        f"The simulator fails at {share:.0%} of the points tried beside the posterior, and "
         "such values were ruled out, so the answer is cut off there. Mend the simulator; or, if "
         "those values are impossible, rule them out with the ranges or `constraints`."
     )
-    return (Notice("posterior_meets_failures", message),) * bool(failed.mean() > _FAILING)
+    return (Notice("posterior_meets_failures", message),) * (share > _FAILING)
 
 
 def infer_directly(
@@ -190,7 +198,7 @@ def infer_directly(
         )
     u, values = u[own := cdist(peaks, u).argmin(axis=1)], values[own]
     simulated.hold(u, values)
-    _refuse_chance(simulated, u[0], values[0])
+    refuse_chance(_repeated(simulated, u[0], values[0]))
     models, optima = misfit.responding(simulated.values), _optima(misfit, u, values)
     for _ in range(_MOST_PASSES):
         nodes = fixed_nodes(optima.hyperparameters[0])
@@ -201,5 +209,7 @@ def infer_directly(
         if (higher := _optima(misfit, u, values)).objective[0] < optima.objective[0] + _HIGHER:
             break
         optima = higher
-    notices = inference.notices + _failure_notices(posterior, inference.pooled, plan.seed)
+    notices = inference.notices + failure_notices(
+        _failing_beside(posterior, inference.pooled, plan.seed)
+    )
     return optima, replace(inference, notices=notices), joint

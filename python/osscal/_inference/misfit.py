@@ -33,6 +33,7 @@ class Misfit:
 
     def __init__(self, data: StudyData, bases: Sequence[Basis], resources: Resources) -> None:
         self.blocks, self.prior, self._resources = exact_blocks(data, bases), data.prior, resources
+        self.bases = bases
         self._most_missing = 0.0 if data.is_direct else 0.5  # a surrogate can fill a gap
         self.tests = np.concatenate([each.mean for each in self.blocks])
         self._ends = np.cumsum([len(each.mean) for each in self.blocks])[:-1]

@@ -175,5 +175,5 @@ class SearchSpace:
             if without_spikes and value > self._ceilings[i]:
                 total += self._ceilings[i]
             else:
-                total, slopes[i] = total + value, parameter.log_density_slope(u[i])
+                total, slopes[i] = total + value, parameter.log_density_slope(u[i : i + 1])[0]
         return total, slopes

@@ -150,13 +150,15 @@ class Block(Observations):
     def _anchors_term(self, count: int) -> tuple[int, bool, Floats, Floats, Floats, int]:
         return self.bias_column, True, np.empty((count, 0)), np.empty(0), _ONES, 0
 
+    def _over(self, cell: Ints, has_dense_errors: bool) -> Algebra:
+        terms = list(map(self._for_core, self.terms))
+        terms += [self._anchors_term(len(self.y) + self.anchors)] * bool(self.anchors)
+        cell = np.pad(cell, (0, self.anchors), constant_values=-1)
+        return core.Block(terms, cell, np.pad(self.side, (0, self.anchors)), has_dense_errors)
+
     def algebra(self, has_dense_errors: bool) -> Algebra:
         if has_dense_errors not in self._cores:
-            terms = list(map(self._for_core, self.terms))
-            terms += [self._anchors_term(len(self.y) + self.anchors)] * bool(self.anchors)
-            cell = np.pad(self.cell, (0, self.anchors), constant_values=-1)
-            side = np.pad(self.side, (0, self.anchors))
-            self._cores[has_dense_errors] = core.Block(terms, cell, side, has_dense_errors)
+            self._cores[has_dense_errors] = self._over(self.cell, has_dense_errors)
         return self._cores[has_dense_errors]
 
     def bias_at(self, x: Floats, *, anchors: bool) -> Algebra:
@@ -324,6 +326,12 @@ class Block(Observations):
         """Each as the simulator's means: Zᵀ·C⁻¹·r, and the diagonal of Zᵀ·C⁻¹·Z."""
         return self.solve(rows, moments, resources)[:2]
 
+    def times(self, row: Floats, at: Moments, changes: Floats, resources: Resources) -> Floats:
+        """Zᵀ·C⁻¹·Z times each of these changes (B, ·) in the simulator's means, at one point."""
+        threads = resources.threads_for(2 * (self.flops + len(changes) * self.shared_flops))
+        own, batch = self.normal(row[None], at, threads)
+        return own.solve(batch._replace(residuals=self.anchored(changes[:, self.cell])), threads)[0]
+
     def with_new_weights(
         self, rows: Floats, moments: Moments, rng: np.random.Generator, threads: int
     ) -> Floats:
@@ -363,12 +371,18 @@ class Block(Observations):
         diagonal = within * (1 - share) + share**2 * of_rows[of_test]
         return Precision(residual, diagonal, times, counts, draws[:, of_test])
 
-    def solve(self, rows: Floats, moments: Moments, resources: Resources) -> Solution:
+    def solve(
+        self, rows: Floats, moments: Moments, resources: Resources, folds: Ints | None = None
+    ) -> Solution:
+        """With `folds` (F,), each of those stands for a site, and the surrogates have no error."""
         is_shared, points = len(rows) == 1 and moments.is_frozen, len(moments.mean)
         threads = resources.threads_for(
             2 * points * (self.shared_flops if is_shared else self.flops)
         )
         own, batch = self.normal(rows, moments, threads)
+        if folds is not None:
+            own = self._over(fold := np.unique(folds, return_inverse=True)[1][self.cell], False)
+            batch = batch._replace(variances=np.zeros((1, fold.max() + 1)))
         weights, precision, surprise, variance = own.solve(batch, threads)
         if self.is_censored:
             variance -= batch.scales[len(self.terms) - 1] ** 2

@@ -81,16 +81,18 @@ class ComponentModel(Block):
             self._snapped(u), threads, cache=cache_bytes, progress=progress
         )
 
+    def scores_of(self, later: Sites, runs: Ints) -> Floats:
+        """As its means, from these runs (B, F) of `later`. NaN where one failed, or is −1."""
+        own = runs[:, self.sites]
+        scores = self.basis.scores(later.y[own.ravel()], self.component.order).reshape(own.shape)
+        return np.where(own < 0, np.nan, scores)
+
     def given_runs(
         self, row: Floats, moments: Moments, later: Sites, runs: Ints, resources: Resources
     ) -> Floats:
         """The log density with these runs (B, F) of `later` in the surrogates' place, wherever
         there is one that did not fail; −1 is none."""
-        own = runs[:, self.sites]
-        scores = self.basis.scores(later.y[own.ravel()], self.component.order).reshape(own.shape)
-        return self.log_density(
-            row[None], moments.given(np.where(own < 0, np.nan, scores)), resources
-        )
+        return self.log_density(row[None], moments.given(self.scores_of(later, runs)), resources)
 
     def for_searching(self) -> Self:
         """A cheaper likeness, with the same hyperparameters."""
@@ -150,6 +152,13 @@ class CurveModel(ComponentModel, CurveBlock):
     def for_searching(self) -> Self:
         step = len(self.y) // max(_POINTS_TO_SEARCH, _POINTS_A_CELL * len(self.mean))
         return self.under(self.data, step) if step > 1 and not self.data.noise_tails else self
+
+    def scores_of(self, later: Sites, runs: Ints) -> Floats:
+        parts = []
+        for own, shapes in zip(runs.T[self.sites], self.fits.shapes, strict=True):
+            z = runs_on(later, self.basis, own, shapes.positions) - shapes.centre
+            parts.append(np.where(own[:, None] < 0, np.nan, z @ shapes.loadings / z.shape[1]))
+        return np.hstack(parts)
 
     def given_runs(
         self, row: Floats, moments: Moments, later: Sites, runs: Ints, resources: Resources

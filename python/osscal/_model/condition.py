@@ -49,6 +49,7 @@ class Conditioner:
     where: Where
     resources: Resources
     coupled: Coupled | None = None
+    folds: Ints | None = None  # of the sites that are left out together; `at` is then as if new
 
     def _rows(self, draws: Ints | slice) -> Floats:
         return self.hyperparameters[draws if len(self.hyperparameters) > 1 else slice(None)]
@@ -148,13 +149,20 @@ class Conditioner:
         mean, variance, errors = np.empty((3, len(draws), len(block.y)))
         for own, _, found, _ in self._spans(draws[:0], draws):
             rows = self._rows(draws[own])
-            solved = block.solve(rows, found, self.resources)
+            folds = None if self.folds is None else self.folds[block.sites]
+            solved = block.solve(rows, found, self.resources, folds)
             noise = block.own_variances(rows, found)
             errors[own] = block.own_variances(rows, found, noise=False)
             noise = noise / rows[:, block.weight_columns] if len(block.weight_columns) else noise
             least = 0.0 if self.coupled else found.variance[:, block.cell]
             mean[own] = found.mean[:, block.cell] + solved.mean
             variance[own] = np.maximum(solved.variance - noise, least)
+            if folds is not None:
+                anew = self.at.at(block.sites)[own]
+                errors[own] = block.own_variances(rows, anew, noise=False)
+                mean[own] = anew.mean[:, block.cell] + solved.mean
+                variance[own] = anew.variance[:, block.cell] + (solved.variance - noise).clip(0)
+                continue
             # A test that is all noise cancels to rounding there, and its site says nothing anyway.
             variance[own][~(solved.variance - noise > 1e-8 * noise)] = np.nan
         if len(drowned := np.flatnonzero(np.isnan(variance).any(axis=0))):

@@ -211,6 +211,13 @@ class CurveBlock(CurvePoints, Block):
         weights, precision = self.curves.solve(self.batch(rows, moments, threads)[0], threads)
         return self.checked(self.of_cells(weights), "fit"), self.of_cells(precision)
 
+    def times(self, row: Floats, at: Moments, changes: Floats, resources: Resources) -> Floats:
+        threads = resources.threads_for(2 * (self.flops + len(changes) * self.refactor_flops))
+        batch = self.batch(row[None], at, threads)[0]
+        residuals = np.pad(changes, [(0, 0), (0, len(self._limits))])[:, self._order]
+        batch = batch._replace(residuals=residuals, rest=0 * batch.rest)
+        return self.of_cells(self.curves.solve(batch, threads)[0])
+
     def smoothed(self, batch: CurveBatch, threads: int) -> Smoothed:
         return Smoothed(*(each[:, : len(self.y)] for each in self.curves.smooth(batch, threads)))
 

@@ -21,6 +21,7 @@ from .terms import Term
 _ENTRIES = 1_000_000  # of draws × rows, in one call of the core
 _MOST_FOLDS = 32
 _FEWEST_DRAWS, _SECONDS_TO_LEAVE_OUT = 24, 2.0  # nominal
+_FEWEST_SPECIMENS = 120  # draws, where each is a new specimen
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,8 @@ class CurveConditioner:
     moments: Moments  # at D draws
     hyperparameters: Floats  # (D, H) or one shared row
     resources: Resources
+    # A fold for each site, to be left out whole, and the moments as if its specimens were new
+    anew: tuple[Ints, Moments] | None = None
 
     def rows(self, draws: Ints) -> Floats:
         return self.hyperparameters[draws % len(self.hyperparameters)]
@@ -136,6 +139,8 @@ class CurveConditioner:
     def _folds(self) -> Ints:
         """(n,): rows that are left out together. Sites that nothing ties need only one pass."""
         way, unit = self.block.points.units()
+        if self.anew:
+            way, unit = "site", self.anew[0][self.block.points.site]
         if way == "stretch":
             starts, counts = np.unique(unit, return_index=True)[1][unit], np.bincount(unit)[unit]
             return np.asarray((np.arange(len(unit)) - starts) * STRETCHES // counts)
@@ -146,16 +151,24 @@ class CurveConditioner:
         signals, `given` the other folds, or else of the simulator and the errors alone."""
         block, folds = self.block, self._folds() * given
         affordable = _SECONDS_TO_LEAVE_OUT * NOMINAL_FLOPS / (3 * block.flops * (folds.max() + 1))
-        count = min(max(int(affordable), _FEWEST_DRAWS), len(draws))
+        count = min(
+            max(int(affordable), _FEWEST_SPECIMENS if self.anew else _FEWEST_DRAWS), len(draws)
+        )
         draws = draws[np.arange(count) * len(draws) // count]
-        mean = block.at_rows(self.moments.mean[draws])
+        mean = block.at_rows((self.anew[1] if self.anew else self.moments).mean[draws])
         variance = np.empty(mean.shape)
         for fold in np.unique(folds):
             rest = np.where(own := folds == fold, np.nan, block.rest)
             for part, threads in self._parts(draws, len(block.y)):
                 rows = self.rows(draws[part])
                 rows[:, block.bias_column] *= given
-                batch = block.batch(rows, self.moments[draws[part]], threads, rest)[0]
+                at = self.moments[draws[part]]
+                if self.anew:
+                    is_out = np.isin(block.site_of_mean, block.cell[own])
+                    at = at.frozen(
+                        np.where(is_out, self.anew[1].variance[draws[part]], at.variance)
+                    )
+                batch = block.batch(rows, at, threads, rest)[0]
                 found = block.smoothed(
                     batch if given else batch._replace(rest=batch.rest + np.nan), threads
                 )

@@ -53,6 +53,7 @@ class CurvePoints(Observations):
         y, seen = self.y - self._centre, zip(self.loadings, self.rows_at, strict=True)
         self.mean = np.concatenate([np.linalg.lstsq(z, y[rows], _WEAKEST)[0] for z, rows in seen])
         self.rest, self.owner = (y - self._z @ self.mean)[None], np.arange(len(self.mean))
+        self.site_of_mean = fits.site_of_cell
 
         self.knots = [
             knots_for(each.positions, knots_at_a_site(len(self.sites))) for each in fits.shapes

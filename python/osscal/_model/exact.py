@@ -39,9 +39,7 @@ class ExactScores(_Exact):
 
     def of_runs(self, sites: Sites, runs: Ints) -> Floats:
         """As the block's means, from each site's run (B, F). NaN if it failed, or is −1."""
-        own = runs[:, self.sites]
-        scores = self.basis.scores(sites.y[own.ravel()], self.component.order)
-        return np.where(own < 0, np.nan, scores.reshape(own.shape))
+        return self.scores_of(sites, runs)
 
 
 class ExactCurves(_Exact, CurveBlock):

@@ -58,7 +58,7 @@ class Observations:
         self.cell = self.site_of_test[rows]
         self.side, self.bias_places = side[rows], self.x[self.cell]
         # The column of the simulator's moments that each of a gradient's residuals belongs to
-        self.owner = self.cell
+        self.owner, self.site_of_mean = self.cell, np.arange(len(self.sites))
         self.y, self.noise = (
             (self.mean, of_mean) if self.is_averaged else (self.scores, self.test_noise)
         )

@@ -4,9 +4,11 @@ import hashlib
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import pandas as pd
 
 from .._analysis.checks import own_checks
@@ -18,13 +20,18 @@ from .._analysis.prediction.places import (
     Places,
     by_interpolation,
     by_one_surrogate,
+    fresh_pieces,
     krigings,
     with_curves,
 )
+from .._analysis.prediction.specimens import specimen_places, without_levels
 from .._emulators.basis import components_of
 from .._emulators.emulated import EmulatedStudy, SavedFits, fit_notices
 from .._emulators.kinds import kind_of
 from .._emulators.protocol import ComponentDraws
+from .._inference.multistart import Optima, find_optima
+from .._inference.specimens.density import JointDensity
+from .._inference.specimens.optimum import specimen_optima
 from .._model.component import ComponentModel, build_models
 from .._study.data import Sites
 from .._study.tables import Source
@@ -67,9 +74,33 @@ class Cache:
     def models(self) -> tuple[ComponentModel, ...]:
         return self._once(self._emulated, "models", lambda: build_models(self._emulated))
 
+    @property
+    def by_unit(self) -> EmulatedStudy:
+        return (
+            self._once(self._emulated, "by unit", self._emulated.by_unit)
+            if self._emulated.data.has_specimens
+            else self._emulated
+        )
+
+    @property
+    def unit_models(self) -> tuple[ComponentModel, ...]:
+        """Those of the likelihood. In `models`, all specimens have the same parameters."""
+        if not self._emulated.data.has_specimens:
+            return self.models
+        return self._once(self._emulated, "unit models", lambda: build_models(self.by_unit))
+
+    def density(self, resources: Resources) -> JointDensity:
+        return JointDensity(self._emulated.data.hierarchy, self.unit_models, resources)
+
+    def optima(self, starts: int, rng: np.random.Generator, resources: Resources) -> Optima:
+        found = find_optima(self._emulated, self.models, starts, rng, resources)
+        is_pooled = not self._emulated.data.has_specimens
+        return found if is_pooled else specimen_optima(self.density(resources), found, rng)
+
     def release(self) -> None:
         """Frees the factors."""
-        self._of(self._emulated).pop("models", None)
+        for key in ("models", "unit models"):
+            self._of(self._emulated).pop(key, None)
 
     def checks(self, resources: Resources) -> pd.DataFrame:
         return self._once(
@@ -99,7 +130,8 @@ class Cache:
     def predictive(self, whole: Calibration, workers: Workers) -> Predictive:
         def work() -> Predictive:
             trailing, optimum = self.trailing(workers), whole.optima.points[0]
-            return prepare(whole.fitted, trailing, optimum, whole.inference, workers.resources)
+            trailing = whole.fitted.at_units(trailing)
+            return prepare(self.by_unit, trailing, optimum, whole.inference, workers.resources)
 
         return whole.predictive or self._once(whole, "predictive", work)
 
@@ -107,11 +139,18 @@ class Cache:
         self, whole: Calibration, runs: Source | None, sites: Source | None, workers: Workers
     ) -> Places:
         data, emulated, resources = whole.data, whole.fitted, workers.resources
-        wanted = read_wanted(data, runs, sites, whole.inference.pooled)
+        wanted = read_wanted(data, runs, sites, data.hierarchy.of_units(whole.inference.pooled))
+        if data.has_specimens:
+            known_parts = self.by_unit, self.trailing(workers), self.predictive(whole, workers)
+            places, said = specimen_places(emulated, *known_parts, wanted, workers)
+            announce(wanted.notices + said, 4)
+            return places
         new, known, notices = wanted.sites, wanted.known, wanted.notices
         predictive, is_new = self.predictive(whole, workers), new is not data.sites
         places = Places(emulated, predictive, new, wanted.order, (), "new")
-        places, said = with_curves(places, wanted, workers)
+        places, said = with_curves(
+            places, partial(fresh_pieces, places, wanted, workers), resources
+        )
         predictive, notices = places.predictive, notices + said
         if not is_new:
             places = replace(places, draws=predictive.draws, where="tested")
@@ -142,10 +181,17 @@ class Cache:
                 self._of(whole)["new sites"] = digest, (draws := [kept for kept, _ in found])
         return draws, notices
 
-    def loo(self, whole: Calibration, basis: bool, bias: bool, workers: Workers) -> pd.DataFrame:
+    def loo(
+        self, whole: Calibration, basis: bool, bias: bool, column: int | None, workers: Workers
+    ) -> pd.DataFrame:
+        """By site, or else by the levels of this one of the columns by which parameters vary."""
+
         def work() -> pd.DataFrame:
             places = replace(self.places(whole, None, None, workers), where="left out")
+            if column is not None:
+                trailing = whole.fitted.at_units(self.trailing(workers))
+                places = without_levels(places, trailing, column, workers.resources)
             options = Options(basis=basis, bias=bias, noise=True)
-            return loo_frame(whole.fitted, predicted(places, options, workers.resources), basis)
+            return loo_frame(self.by_unit, predicted(places, options, workers.resources), basis)
 
-        return self._once(whole, ("loo", basis, bias), work).copy()
+        return self._once(whole, ("loo", basis, bias, column), work).copy()

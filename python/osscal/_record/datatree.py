@@ -19,12 +19,13 @@ def _unused(name: str, taken: Mapping[str, object]) -> str:
     return _unused(f"{name}_", taken) if name in taken else name
 
 
-def _variables(arrays: Mapping[str, Any], dimensions: tuple[str, ...]) -> dict[str, Any]:
+def _without_slash(name: str) -> str:
     """A DataTree takes "/" for a path, so a name gets the division slash that looks like it."""
-    return {
-        name.replace("/", "\N{DIVISION SLASH}"): (dimensions, np.array(values))
-        for name, values in arrays.items()
-    }
+    return name.replace("/", "\N{DIVISION SLASH}")
+
+
+def _variables(arrays: Mapping[str, Any], dimensions: tuple[str, ...]) -> dict[str, Any]:
+    return {_without_slash(name): (dimensions, np.array(values)) for name, values in arrays.items()}
 
 
 def to_datatree(calibration: Calibration) -> Any:
@@ -35,7 +36,17 @@ def to_datatree(calibration: Calibration) -> Any:
         raise InputError("to_datatree needs xarray: pip install 'xarray>=2024.11'") from None
     data, tests = calibration.data, calibration.data.tests
     shape, draws = calibration.inference.log_posterior.shape, draws_frame(calibration)
-    posterior = {name: draws[name].to_numpy().reshape(shape) for name in parameter_names(data)}
+    h, by_level, levels = data.hierarchy, dict[str, Any](), {}
+    names = [h.unknowns[k].name for k in h.leading if k < h.p + len(h.spreads)]
+    posterior = {name: draws[name].to_numpy().reshape(shape) for name in names}
+    for k, own in h.values.items():
+        column, values = h.columns[h.column[k]], draws[[h.unknowns[i].name for i in own]]
+        dimension = _unused(column.name, dict.fromkeys(["chain", "draw", *parameter_names(data)]))
+        levels[dimension := _without_slash(dimension)] = np.array(site_labels(column.labels))
+        name = data.parameters[k].name + f"[{column.name}]" * (k in h.pooled)
+        by_level |= _variables(
+            {name: values.to_numpy().reshape(*shape, -1)}, ("chain", "draw", dimension)
+        )
     statistics = {"lp": draws["lp"].to_numpy().reshape(shape)}
     observed = dict(zip(data.outputs, tests.y.T, strict=True))
     constant = {
@@ -47,10 +58,12 @@ def to_datatree(calibration: Calibration) -> Any:
     if tests.curve is not None:
         constant[_unused("curve", constant)] = tests.curve
     constant[_unused("site", constant)] = np.array(site_labels(data.sites.keys))[tests.site]
+    for each in tests.levels:
+        constant.setdefault(each.name, np.array(site_labels(each.labels))[each.level])
     for name, sd in zip(data.outputs, tests.noise_sd.T, strict=True):
         if np.isfinite(sd).any():
             constant[_unused(f"{name}_sd", constant)] = sd
-    for k in () if tests.censored is None else np.flatnonzero(tests.censored.any(axis=0)):
+    for k in () if tests.censored is None else np.flatnonzero(tests.censored.any(axis=0)).tolist():
         constant[_unused(f"{data.outputs[k]}_censored", constant)] = np.array(tests.censored)[:, k]
     if slashed := [name for name in (*posterior, *observed, *constant) if "/" in name]:
         message = f"A DataTree allows no / in a name, so it became U+2215 in {listed(slashed)}."
@@ -65,9 +78,9 @@ def to_datatree(calibration: Calibration) -> Any:
         "constant_data": (constant, by_row),
     }
     source = {"inference_library": "osscal", "inference_library_version": VERSION}
-    return DataTree.from_dict(
-        {
-            group: xarray.Dataset(_variables(arrays, tuple(coordinates)), coordinates, source)
-            for group, (arrays, coordinates) in groups.items()
-        }
-    )
+    sets = {
+        group: xarray.Dataset(_variables(arrays, tuple(coordinates)), coordinates, source)
+        for group, (arrays, coordinates) in groups.items()
+    }
+    sets["posterior"] = sets["posterior"].assign_coords(levels).assign(by_level)
+    return DataTree.from_dict(sets)

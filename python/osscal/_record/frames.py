@@ -6,7 +6,7 @@ import pandas as pd
 from .._emulators.emulated import EmulatedStudy
 from .._inference.multistart import Optima
 from .._model.component import blocks_of
-from .._study.data import coded_names, parameter_names
+from .._study.data import coded_names
 from .._study.priors import log_jacobian, to_units
 from .calibration import Calibration
 
@@ -16,10 +16,11 @@ def explained_variance(emulated: EmulatedStudy) -> dict[str, list[float]]:
 
 
 def starts_frame(emulated: EmulatedStudy, optima: Optima) -> pd.DataFrame:
-    parameters = emulated.data.parameters
+    own = emulated.data.hierarchy.reported
+    parameters = emulated.data.hierarchy.described(own)
     frame = pd.DataFrame(
-        to_units(parameters, optima.points),
-        columns=parameter_names(emulated.data),
+        to_units(parameters, optima.points[:, own]),
+        columns=[each.name for each in parameters],
         index=pd.Index(optima.start, name="start"),
     )
     # The search is on each parameter's own scale, so this is a density in log(value) on a log one.
@@ -41,29 +42,32 @@ def hyperparameter_frame(emulated: EmulatedStudy, optima: Optima) -> pd.DataFram
 
 
 def draws_frame(calibration: Calibration) -> pd.DataFrame:
-    parameters, inference = calibration.data.parameters, calibration.inference
+    h, inference = calibration.data.hierarchy, calibration.inference
     chain, draw = np.indices(inference.log_posterior.shape).reshape(2, -1)
-    values = to_units(parameters, inference.pooled)
+    values = to_units(
+        parameters := h.described(h.reported), points := inference.pooled[:, h.reported]
+    )
     columns = {
         each.name: own.astype(np.int64 if each.integer else np.float64)
         for each, own in zip(parameters, values.T, strict=True)
     }
-    lp = inference.log_posterior.ravel() - log_jacobian(parameters, inference.pooled)
+    lp = inference.log_posterior.ravel() - log_jacobian(parameters, points)
     return pd.DataFrame({"chain": chain, "draw": draw, **columns, "lp": lp})
 
 
 def summary_frame(calibration: Calibration) -> pd.DataFrame:
-    parameters, inference = calibration.data.parameters, calibration.inference
-    values = to_units(parameters, inference.pooled)
+    own, inference = calibration.data.hierarchy.reported, calibration.inference
+    parameters = calibration.data.hierarchy.described(own)
+    values = to_units(parameters, inference.pooled[:, own])
     return pd.DataFrame(
         {
             "mean": values.mean(axis=0),
             "sd": values.std(axis=0, ddof=1),
             "q05": np.quantile(values, 0.05, axis=0),
             "q95": np.quantile(values, 0.95, axis=0),
-            "map": to_units(parameters, inference.mode),
-            "ess": inference.ess,
-            "rhat": inference.rhat,
+            "map": to_units(parameters, inference.mode[own]),
+            "ess": inference.ess[own],
+            "rhat": inference.rhat[own],
         },
-        index=pd.Index(parameter_names(calibration.data), name="parameter"),
+        index=pd.Index([each.name for each in parameters], name="parameter"),
     )

@@ -16,7 +16,7 @@ from .._analysis.assessment.assessment import Assessment
 from .._analysis.assessment.sentences import WIDTH, bullets
 from .._analysis.rounds import is_direct, rounds_frame
 from .._emulators.kinds import kind_of
-from .._study.data import ErrorTerm, Group, StudyData, parameter_names
+from .._study.data import ErrorTerm, Group, StudyData, leading_names, parameter_names
 from .._support import Notice, counted, listed
 from .._support.native import ISA
 from .._version import VERSION
@@ -38,8 +38,8 @@ def to_precision(value: float, sd: float) -> str:
 
 
 def formatted_summary(calibration: Calibration) -> pd.DataFrame:
-    """The summary table as text cells."""
-    summary = summary_frame(calibration)
+    """The summary table as text cells, without each level's value."""
+    summary = summary_frame(calibration).iloc[: len(calibration.data.hierarchy.leading)]
     titles = {"mean": "mean", "sd": "sd", "q05": "5%", "q95": "95%", "map": "most probable"}
     cells = {
         title: [to_precision(*pair) for pair in zip(summary[key], summary["sd"], strict=True)]
@@ -54,7 +54,7 @@ def formatted_summary(calibration: Calibration) -> pd.DataFrame:
 
 def mean_and_sd(calibration: Calibration) -> "pd.Series[str]":
     cells = formatted_summary(calibration)
-    return (cells["mean"] + " ± " + cells["sd"]).set_axis(parameter_names(calibration.data))
+    return (cells["mean"] + " ± " + cells["sd"]).set_axis(leading_names(calibration.data))
 
 
 def curve_counts(data: StudyData, groups: Iterable[Group]) -> tuple[int, int]:
@@ -106,6 +106,27 @@ def integration_sentence(calibration: Calibration) -> str:
     )
 
 
+def specimens_sentence(data: StudyData) -> str:
+    """Empty if nothing varies."""
+    h, parts = data.hierarchy, []
+    for c, column in enumerate(h.columns):
+        names = [data.parameters[k].name for k, own in h.column.items() if own == c]
+        verb = "vary" if len(names) > 1 else "varies"
+        parts.append(
+            f"{listed(names, 15)} {verb} by {column.name} ({counted(len(column.labels), 'level')})"
+        )
+    logged = [data.parameters[k].name for k in h.pooled if data.parameters[k].log]
+    return (
+        f"Between specimens, {'; '.join(parts)}."
+        + " A name alone is the population's centre, and its spread is the sd between specimens"
+        * bool(len(h.pooled))
+        + f"; for {listed(logged, 15)} that of the natural logarithm, so about a share"
+        * bool(logged)
+        + "." * bool(len(h.pooled))
+        + " The draws have each level's own value."
+    ) * data.has_specimens
+
+
 def _overviews(assessment: Assessment) -> list[str]:
     return [section.sentences[0] for section in assessment.sections]
 
@@ -135,7 +156,9 @@ def summary_text(calibration: Calibration, assessment: Assessment) -> str:
     if shares:
         used = f"Variance in the calibrated components: {listed(shares, 12)}"
         lines += ["", textwrap.fill(used, WIDTH)]
-    if sentence := integration_sentence(calibration):
+    for sentence in filter(
+        None, (specimens_sentence(calibration.data), integration_sentence(calibration))
+    ):
         lines += ["", textwrap.fill(sentence, WIDTH)]
     lines += ["", "Findings", *bullets(_overviews(assessment))]
     lines += ["", *warning_lines(assessment.warnings), ""]
@@ -146,6 +169,8 @@ def summary_html(calibration: Calibration, assessment: Assessment) -> str:
     findings = _html_list("Findings", _overviews(assessment))
     warnings = _html_list("Warnings", assessment.warnings)
     table = formatted_summary(calibration).to_html()
+    if sentence := specimens_sentence(calibration.data):
+        table += f"<p>{html.escape(sentence)}</p>"
     verdict = f"<p><b>{html.escape(assessment.verdict)}</b></p>"
     return (
         f"<p>Posterior of {headline(calibration)}. {SITE}</p>{verdict}{table}{findings}{warnings}"

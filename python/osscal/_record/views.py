@@ -34,7 +34,12 @@ class ResultView(Protocol):
     @property
     def draws(self) -> pd.DataFrame: ...
     def loo(
-        self, *, bias: bool = ..., basis: bool = ..., progress: bool | None = ...
+        self,
+        *,
+        by: str | None = ...,
+        bias: bool = ...,
+        basis: bool = ...,
+        progress: bool | None = ...,
     ) -> pd.DataFrame: ...
     def predict(
         self, *, sites: Any = ..., bias: bool = ..., level: float = ...

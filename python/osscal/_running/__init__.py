@@ -23,6 +23,7 @@ from .._support.resources import Resources
 from .direct import sample_directly
 from .job import Job, default_budget
 from .rounds import in_rounds
+from .specimens import sample_specimens_directly
 
 
 def run(
@@ -132,7 +133,8 @@ def run_rounds(
     book, fits = Logbook(held, study, options, folder, progress, warn), folder and folder / ".fits"
     job = Job(book, plan, starts, fits, options.executor, threads, memory_gb, progress, tell)
     if study._data.is_direct:
-        return sample_directly(job, budget and limit, retry), None
+        sample = sample_specimens_directly if study._data.has_specimens else sample_directly
+        return sample(job, budget and limit, retry), None
     return in_rounds(job, job.resumed(limit, retry), limit), book.seconds_a_point
 
 

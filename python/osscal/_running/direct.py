@@ -42,14 +42,18 @@ def _kept_points(data: StudyData, inference: Inference) -> Floats:
     return np.unique(snapped(data.parameters, np.vstack([inference.mode, spaced])), axis=0)
 
 
-def _by_surrogates(job: Job, last: Checkpoint, budget: int, why: str) -> Result:
+def by_surrogates_notice(budget: int, why: str, needed: int = USUAL_CALLS) -> Notice:
     message = (
         f'With `emulator = "none"` the budget of {budget:,} calls at a site {why}, so this answer '
-        f"comes from surrogates. Sampling the simulator itself takes about {USUAL_CALLS:,}: raise "
+        f"comes from surrogates. Sampling the simulator itself takes about {needed:,}: raise "
         "the budget, or give none."
     )
+    return Notice("surrogates_used", message)
+
+
+def _by_surrogates(job: Job, last: Checkpoint, budget: int, why: str) -> Result:
     room = min(budget - last.unrecorded, _DESCENTS * default_budget(len(last.data.parameters)))
-    return in_rounds(job, last, room, (Notice("surrogates_used", message),))
+    return in_rounds(job, last, room, (by_surrogates_notice(budget, why),))
 
 
 def sample_directly(job: Job, budget: int | None, retry: bool) -> Result:

@@ -15,23 +15,27 @@ from .._analysis.rounds import (
     unsettled_notice,
     with_round,
 )
+from .._analysis.specimen_rounds import COVERED, Outlook, overconfidence, specimen_outlook
 from .._calibrate import run_plan
 from .._campaign.designs.followup import round_size
 from .._emulators.kinds import kind_of
 from .._inference.exploring import Explored, Search, least_room
 from .._inference.multistart import Optima, find_optima
+from .._inference.sketch import Sketch
 from .._result import Result
 from .._stages import Optimum, Surrogates, fit, optimize
 from .._study import Study
-from .._study.data import StudyData
+from .._study.data import Sites, StudyData
 from .._study.priors import snapped, to_coded
 from .._support import Floats, Notice
+from .._support.resources import Resources
 from .job import Checkpoint, Job, most_runs
 
 _WARM_STARTS = 6
 # Surrogates that still make this share of a residual's variance, and expect this error, are too
 # coarse for further rounds to mend.
 _COARSE_SHARE, _COARSE_ERROR = 0.25, 1.5
+_LOST_ERROR = 10.0  # with specimens, after two rounds
 
 
 def _fitted(job: Job, data: StudyData) -> Surrogates:
@@ -54,6 +58,22 @@ def _room_to_descend(data: StudyData, budget: int) -> int:
     return budget - most_runs(data) - round_size(len(data.parameters))
 
 
+def _tested(last: Checkpoint, chose: Surrogates, later: Sites, resources: Resources) -> float:
+    """The error score of the surrogates that `chose` the runs of `last`, as those show it."""
+    data, models = last.data, chose._cache.models
+    assert last.optima
+    if not data.has_specimens:
+        u = to_coded(data.parameters, last.values[last.site == 0])
+        return tested_error(chose._emulated, models, last.optima, u, later, resources)
+    if data.stochastic or not len(last.site):
+        return nan
+    u = to_coded(data.parameters, last.values).reshape(len(later.keys), -1, len(data.parameters))
+    rows = last.optima.hyperparameters[0]
+    return last.rounds[-1].claimed * overconfidence(
+        models, rows, u.swapaxes(0, 1), later, resources
+    )
+
+
 def _judged(
     job: Job, last: Checkpoint, chose: Surrogates | None, surrogates: Surrogates, room: int
 ) -> tuple[Checkpoint, Callable[[Floats | None], Floats]]:
@@ -65,20 +85,25 @@ def _judged(
         len(data.parameters), None, 1 if has_descended else round_number(last.rounds) + 1
     )
     with job.watched() as resources:
-        optima = find_optima(emulated, models, starts, rng, resources, last.optima)
-        seen, choose = look_ahead(emulated, models, optima, min(count, room), seed, resources)
+        seen: Sketch | Outlook
+        if data.has_specimens:
+            optima = surrogates._cache.optima(starts, rng, resources)
+            known = models, surrogates._cache.density(resources), optima
+            seen, choose = specimen_outlook(emulated, *known, min(count, room), seed)
+            is_in_doubt = seen.blur > COVERED
+        else:
+            optima = find_optima(emulated, models, starts, rng, resources, last.optima)
+            seen, choose = look_ahead(emulated, models, optima, min(count, room), seed, resources)
+            is_in_doubt = ends_in_doubt(emulated, seen.draws)
         if last.optima and not has_descended:
-            chose = chose or _fitted(job, last.data)
-            u = to_coded(data.parameters, last.values[last.site == 0])
-            before = chose._emulated, chose._cache.models, last.optima
-            error = tested_error(*before, u, data.sites, resources)
+            error = _tested(last, chose or _fitted(job, last.data), data.sites, resources)
     if last.moments is not None:
         moved = distance(last.moments, seen.moments, seen.chance)
     job.tell(
         rounds := with_round(last.rounds, most_runs(data), error, moved, seen.error, has_descended)
     )
     now = replace(last, rounds=rounds, optima=optima, moments=seen.moments)
-    return replace(now, ends_in_doubt=ends_in_doubt(emulated, seen.draws)), choose
+    return replace(now, ends_in_doubt=is_in_doubt), choose
 
 
 def _search(
@@ -91,6 +116,11 @@ def _search(
     surrogates prove vague beyond a sliver of the ranges, or two rounds have left an optimum open.
     """
     emulated, count = surrogates._emulated, len(now.rounds)
+    if now.data.has_specimens:  # a descent with all specimens alike finds the population's place
+        centre, last = optima.points[:1, : len(now.data.parameters)], now.rounds[-1]
+        is_lost = count > 2 and now.ends_in_doubt and last.expected > _LOST_ERROR
+        search = Search(centre, Explored(centre[:0], centre[:0], effort=1.0))
+        return search if is_lost and not now.explored else None, False
     with job.watched() as resources:
         view = unvisited(emulated, surrogates._cache.models, optima, resources)
     if now.explored:

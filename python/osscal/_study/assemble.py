@@ -22,6 +22,7 @@ from .runs import gather_runs, parameter_values, read_runs_table, repeats_differ
 from .scattered import chosen_notice, located, review_cover, with_run_categories
 from .settings import OWN_SURROGATES, Settings
 from .sites import SiteList, list_sites
+from .specimens import refuse_unfit_variation
 from .tables import Request, Source, Table, site_key
 from .tables.header import bare_name
 from .tables.sources import File, parts_of
@@ -98,6 +99,7 @@ def assemble(field_source: Source, runs_source: Source | None, settings: Setting
         written=tuple(as_written(field, settings.site, inputs)),
     )
     refuse_exact_tests(data := with_wide_curves(data), field)
+    refuse_unfit_variation(data)
     data.prior.typical()  # refuses constraints that cannot be read, or cannot be met
     if runs is None:
         notices += [*review_tests(data, field, found.given), *uncovered_priors(data)]

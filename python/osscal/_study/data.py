@@ -9,10 +9,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, get_args
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from .._support import Floats, Ints, Notice
+from .hierarchy import Hierarchy, Levels
 from .priors import Fixed, Parameter, Prior
 
 Kernel = Literal["gaussian", "matern52", "matern32"]
@@ -204,6 +206,8 @@ class Tests:
     # No two sites share a number.
     position: Floats | None = None
     curve: Ints | None = None
+    levels: tuple[Levels, ...] = ()  # of the columns by which parameters vary
+    unused: tuple[Levels, ...] = ()  # of other columns in which repeats differ, without labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,6 +274,21 @@ class StudyData:
     def prior(self) -> Prior:
         return Prior(self.parameters, self.constraints, self.fixed)
 
+    @property
+    def has_specimens(self) -> bool:
+        """Whether any parameter varies."""
+        return bool(self.tests.levels)
+
+    @property
+    def hierarchy(self) -> Hierarchy:
+        return _HIERARCHIES.get(self) or _HIERARCHIES.setdefault(
+            self, Hierarchy(self.prior, self.tests.levels, self.tests.site)
+        )
+
+
+# Not attributes, since those are what is saved and compared
+_HIERARCHIES = WeakKeyDictionary[StudyData, Hierarchy]()
+
 
 def input_columns(inputs: Sequence[Input], values: Floats) -> dict[str, Floats]:
     """Of the numbers among (F, inputs)."""
@@ -320,3 +339,8 @@ def site_labels(keys: Sequence[str]) -> list[int] | list[str]:
 
 def parameter_names(data: StudyData) -> list[str]:
     return [parameter.name for parameter in data.parameters]
+
+
+def leading_names(data: StudyData) -> list[str]:
+    """The same, but with any spreads, and without a parameter that has no centre."""
+    return [each.name for each in data.hierarchy.described(data.hierarchy.leading)]

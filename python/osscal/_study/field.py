@@ -17,6 +17,7 @@ from .positions import holds_dates, positions_in
 from .runs import without_failed_values
 from .settings import Settings
 from .sites import SiteList, keys_of_rows, list_sites, respelled_key_notices
+from .specimens import merged_levels, read_levels, unused_levels, with_levels
 from .tables import Request, Source, Table
 from .where import rows_where
 
@@ -55,8 +56,9 @@ def read_field(source: Source, settings: Settings) -> Field:
     inputs, logged = with_logarithms(given, inputs, sites.values, settings.log_inputs)
     table = without_failed_values(given, settings.outputs, settings.failed_values)
     tests, names = read_tests(table, sites, settings), tuple[str, ...]()
+    unit = with_levels(tests.site, read_levels(table, settings))
     if along:
-        tests, names = numbered_curves(table, tests, sites.keys, settings)
+        tests, names = numbered_curves(table, tests, unit, sites.keys, settings)
         tests, groups, copied = with_kinds(table, tests, groups, along.name)
         notices += copied
     elif long and is_long(given, long) and len(groups) < len(settings.outputs):
@@ -65,11 +67,13 @@ def read_field(source: Source, settings: Settings) -> Field:
                 "a covariance has a row for each row of the tests, and `long` joins the rows of a "
                 "group; give each output a group of its own"
             )
-        given, tests = joined(given, tests, long, groups, settings.error_columns)
+        given, tests = joined(given, tests, unit, long, groups, settings.error_columns)
         table = without_failed_values(given, settings.outputs, settings.failed_values)
         sites = replace(sites, of_row=tests.site)
+    unused = unused_levels(source, table, tests, settings)
+    tests = replace(tests, levels=read_levels(table, settings), unused=unused)
     notices = [*table.notices, *respelled_key_notices(table, settings.site), *logged, *notices]
-    notices += [*_parameters_in_field(table, request), *excluded]
+    notices += [*_parameters_in_field(table, request), *excluded, *merged_levels(table, settings)]
     inputs = with_ranges(inputs, sites.values)
     return Field(whole, given, table, inputs, sites, tests, groups, along, names, notices)
 

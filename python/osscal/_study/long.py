@@ -97,16 +97,20 @@ def spread(
 
 
 def joined(
-    field: Table, tests: Tests, long: Long, groups: Sequence[Group], shared: Sequence[str]
+    field: Table,
+    tests: Tests,
+    unit: Ints,
+    long: Long,
+    groups: Sequence[Group],
+    shared: Sequence[str],
 ) -> tuple[Table, Tests]:
-    """The k-th rows of a group's outputs at a site make one test, at the first of those rows.
-
-    They must agree in the `shared` columns.
+    """The k-th rows of a group's outputs in a `unit`, which is a site or a specimen there, make
+    one test, at the first of those rows. They must agree in the `shared` columns.
     """
     names = field.labels[long.name]
     output, count = names.codes, len(names.texts) - 1
     group = np.repeat(np.arange(len(groups) + 1), [*(len(each.columns) for each in groups), 1])
-    test = combinations(tests.site, group[output], occurrences(tests.site, output))
+    test = combinations(unit, group[output], occurrences(unit, output))
     first = np.unique(test, return_index=True)[1]
     for name in (name for name in shared if name in field.labels):
         codes = field.labels[name].codes

@@ -60,9 +60,10 @@ def _refuse_broken(
 
 
 def numbered_curves(
-    field: Table, tests: Tests, keys: tuple[str, ...], settings: Settings
+    field: Table, tests: Tests, unit: Ints, keys: tuple[str, ...], settings: Settings
 ) -> tuple[Tests, tuple[str, ...]]:
-    """The tests with their positions and curves, and a name for each curve."""
+    """The tests with their positions and curves, and a name for each curve. No curve spans two
+    of the `unit`s, which are the sites or the specimens at each."""
     assert settings.along
     position = field.numbers[settings.along]
     field.refuse(np.isinf(position), settings.along, "the position is infinite; correct it")
@@ -74,14 +75,13 @@ def numbered_curves(
         is_named = settings.long and is_long(field, settings.long)
         kind = kinds_of_rows(np.isfinite(tests.y), position)
         kind = field.labels[settings.long.name].codes if settings.long and is_named else kind
-        repeat = repeat_numbers(combinations(tests.site, kind), position)
+        repeat = repeat_numbers(combinations(unit, kind), position)
         labels = tuple(str(count + 1) for count in range(repeat.max() + 1))
-    pairs, curve = np.unique(tests.site * len(labels) + repeat, return_inverse=True)
-    site, label = np.divmod(pairs, len(labels))
-    is_repeated = np.bincount(site) > 1
+    _, first, curve = np.unique(unit * len(labels) + repeat, True, True)
+    is_repeated, site = np.bincount(unit[first]) > 1, tests.site
     names = tuple(
-        f"{keys[i]} ({labels[j]})" if is_repeated[i] else keys[i]
-        for i, j in zip(site, label, strict=True)
+        f"{keys[site[i]]} ({labels[repeat[i]]})" if is_repeated[unit[i]] else keys[site[i]]
+        for i in first
     )
     return replace(tests, position=position, curve=curve.astype(np.int64)), names
 

@@ -1,6 +1,6 @@
 """Sites at which to predict, read and coded the way the study's own were."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import cache
@@ -21,6 +21,7 @@ from .sites import SiteList, list_sites
 from .tables import Request, Source, Table, read_table
 from .tables.table import Labels
 from .tables.units import differing_units
+from .wanted_specimens import WantedUnits, units_in
 from .written import as_written
 
 
@@ -54,6 +55,17 @@ def read_positions(data: StudyData, sites: Source | None, found: Sites) -> list[
         if len(counts := np.diff(starts := found.curves.starts[first : last + 1])):
             wanted[i] = found.curves.positions[starts[counts.argmax()] :][: counts.max()]
     return wanted
+
+
+def read_units(
+    data: StudyData, runs: Source | None, sites: Source | None, positions: Sequence[Floats]
+) -> WantedUnits:
+    """From the table that lists the sites, whose `positions` these are."""
+    source = runs if sites is None else sites
+    assert source is not None
+    table = read_study_runs(data, source) if sites is None else _read_sites(data, source)
+    site = list_sites(table, data.inputs, data.site_column, new=True).of_row
+    return units_in(data, table, site, positions, has_positions=sites is not None)
 
 
 def with_keys_of(data: StudyData, sites: Source) -> StudyData:
@@ -125,7 +137,8 @@ def _read_sites(data: StudyData, source: Source) -> Table:
     varying = {each.name for each in data.inputs} - set(usual)
     optional = tuple(label for label in _labels(data) if label not in varying)
     along = (data.along.name,) if data.along else ()
-    request = Request((), _labels(data) + along, optional + along, data.rename, lenient=True)
+    more = along + tuple(each.name for each in data.tests.levels if each.name not in _labels(data))
+    request = Request((), _labels(data) + more, optional + more, data.rename, lenient=True)
     table = read_table(source, "sites", request)
     absent = {
         each.name: usual[each.name].replace(".", "." if each.categories else table.decimal)
@@ -134,11 +147,11 @@ def _read_sites(data: StudyData, source: Source) -> Table:
     }
     taken = {i for positions in request.candidates(table.header).values() for i in positions}
     spare = {loose(cell): cell for i, cell in enumerate(table.header) if i not in taken}
-    for name in absent:
+    for name in [*absent, *(e.name for e in data.tests.levels if e.name not in table.labels)]:
         for near in get_close_matches(loose(name), spare, 1, 0.75):
             raise InputError(
                 f"{table.name} has no column {name!r}, but has {spare[near]!r}; correct the name, "
-                "or add the input"
+                f"or add the {'input' if name in absent else 'column, empty for a new specimen'}"
             )
     filled = {name: Labels(np.zeros_like(table.rows), (text,)) for name, text in absent.items()}
     return replace(table, labels={**table.labels, **filled})

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -9,13 +10,14 @@ import numpy as np
 from scipy import stats
 
 from .._support import InputError
-from .._support.arguments import finite_number, is_list, mapping_of, one_of, refuse_unknown
+from .._support.arguments import finite_number, is_list, mapping_of, name_of, one_of, refuse_unknown
 from .priors import Fixed, Parameter
 
 RESERVED = ("chain", "draw", "lp")
 _SETTINGS = {"beta": ("a", "b"), "uniform": (), "loguniform": (), "normal": ("mean", "sd")}
 _SCALES = ("linear", "log")
 _MOST_WHOLE_VALUES = 100_000
+_VARIATION, _POOLINGS = ("varies_by", "spread", "pooling"), ("partial", "none")
 
 Range = tuple[float, float]
 _Prior = tuple[str, tuple[float, ...], float, float]  # SciPy's family, shapes, loc and scale
@@ -39,7 +41,7 @@ def parse_parameter(
     """`spec` is [low, high], a table with `range` and `prior`, a frozen SciPy family, or None.
 
     Without a range of its own, a frozen family of finite support has that support as its range,
-    and any other prior has `default_range`. The scale and wholeness of `like` are kept.
+    and any other prior has `default_range`. The scale, wholeness and variation of `like` are kept.
     """
     if name in RESERVED:
         raise InputError(
@@ -51,8 +53,10 @@ def parse_parameter(
         low, high = _range(entries, default_range)
         integer = _integer(entries.pop("integer", bool(like and like.integer)), low, high)
         scale = entries.pop("scale", like and _SCALES[like.log])
+        variation = {key: entries.pop(key) for key in _VARIATION if key in entries}
         prior = _prior(entries, low - integer / 2, high + integer / 2)
         parameter = Parameter(name, low, high, *prior, _is_log(scale, prior[0], low), integer)
+        parameter = _varying(parameter, variation, like)
         if like and (like.log, like.integer) != (parameter.log, integer):
             raise InputError("scale and integer shape the surrogates; change them in the study")
         with np.errstate(all="ignore"):
@@ -64,6 +68,36 @@ def parse_parameter(
     except InputError as error:
         raise InputError(f"parameter {name!r}: {error}") from None
     return parameter
+
+
+def varies_by(name: str, spec: object) -> str:
+    """The column, or "" for a parameter that all the tests share."""
+    given = spec.get("varies_by") if isinstance(spec, Mapping) else None
+    return "" if given is None else name_of(given, f"varies_by of parameter {name!r}")
+
+
+def _varying(parameter: Parameter, given: dict[str, Any], like: Parameter | None) -> Parameter:
+    given = {key: value for key, value in given.items() if value is not None}
+    column = varies_by(parameter.name, given) or (like.varies_by if like else "")
+    if not column and given:
+        raise InputError(
+            f"{next(iter(given))} needs the column that tells specimens apart, under varies_by"
+        )
+    if not column:
+        return parameter
+    was_pooled = not like or like.spread is not None
+    is_pooled = one_of("pooling", given.get("pooling", _POOLINGS[not was_pooled]), _POOLINGS)
+    if like and (like.varies_by, was_pooled) != (column, is_pooled != "none"):
+        raise InputError("varies_by and pooling shape the model; change them in the study")
+    if is_pooled == "none":
+        if "spread" in given:
+            raise InputError('with pooling = "none" each value has the prior itself; remove spread')
+        return replace(parameter, varies_by=column)
+    is_stated = like and like.spread != like.coding.span / 4
+    usual = like.spread if like and is_stated else parameter.coding.span / 4
+    if not (spread := finite_number(given.get("spread", usual), "spread")) > 0:
+        raise InputError(f"spread must be above 0, not {spread:g}; if none vary, remove varies_by")
+    return replace(parameter, varies_by=column, spread=spread)
 
 
 def _integer(given: object, low: float, high: float) -> bool:
@@ -104,9 +138,8 @@ def _entries(spec: object) -> dict[str, Any]:
 
 
 def _range(entries: dict[str, Any], default: Range | None) -> Range:
-    refuse_unknown(
-        entries, ("range", "prior", "a", "b", "mean", "sd", "scale", "integer", "value"), "key"
-    )
+    keys = "range", "prior", "a", "b", "mean", "sd", "scale", "integer", "value", *_VARIATION
+    refuse_unknown(entries, keys, "key")
     given = entries.get("range")
     if given is None and _is_frozen(entries.get("prior")):
         _frozen_prior(entries["prior"])

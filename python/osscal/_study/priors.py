@@ -34,6 +34,8 @@ class Parameter:
     scale: float
     log: bool = False
     integer: bool = False
+    varies_by: str = ""  # the column of the tests, each of whose levels has a value of its own
+    spread: float | None = None  # the scale of their sd's prior; None if they are not pooled
 
     @property
     def width(self) -> float:
@@ -138,16 +140,17 @@ class Parameter:
                 value += self.coding.log_jacobian(inside) - np.log(self.width)
         return np.where(u == inside, value, -np.inf)
 
-    def log_density_slope(self, u: float) -> float:
+    def log_density_slope(self, u: Floats) -> Floats:
         """d log p / du strictly inside the support. SciPy's families have no derivative."""
         if self.integer:
-            return 0.0
+            return 0 * u
         if self._beta_shapes:
             a, b = self._beta_shapes
             return (a - 1) / u - (b - 1) / (1 - u)
-        step = max(1e-5 * min(u - self.support[0], self.support[1] - u), 1e-15)
+        step = np.maximum(1e-5 * np.minimum(u - self.support[0], self.support[1] - u), 1e-15)
         below, above = self.log_density(np.array([u - step, u + step]))
-        return float((above - below) / (2 * step))
+        with np.errstate(invalid="ignore"):
+            return np.asarray((above - below) / (2 * step))
 
     def quantile(self, probability: Floats) -> Floats:
         if self._beta_shapes:

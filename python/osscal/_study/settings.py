@@ -18,7 +18,7 @@ from .._support.arguments import (
 from .data import DISCREPANCIES, KERNELS, MODEL, Discrepancy, Group, Kernel, Long
 from .errors import OWN_GROUP, ErrorEntry, members, parse_errors, parse_scale
 from .expressions import compared_in, names_in
-from .parameters import is_fixed, parse_fixed, parse_parameter
+from .parameters import is_fixed, parse_fixed, parse_parameter, varies_by
 from .priors import Fixed
 from .tables import site_key
 
@@ -81,11 +81,18 @@ class Settings:
         return tuple(name for entry in self.errors for name in entry.columns)
 
     @property
+    def level_columns(self) -> tuple[str, ...]:
+        """Those by which parameters vary."""
+        columns = (varies_by(*each) for each in self.parameters.items())
+        return tuple(dict.fromkeys(filter(None, columns)))
+
+    @property
     def other_columns(self) -> tuple[str, ...]:
-        """Those that only an error term or `where` names."""
+        """Those that only an error term, a parameter or `where` names."""
         taken = (*self.labels, self.along, self.curve, *self.outputs, *self.noise_columns)
         taken += (self.long.name, self.long.value) if self.long else ()
-        names = (*self.error_columns, *(name for text in self.where for name in compared_in(text)))
+        names = (*self.error_columns, *self.level_columns)
+        names += tuple(name for text in self.where for name in compared_in(text))
         return tuple(dict.fromkeys(name for name in names if name not in taken))
 
 

@@ -15,7 +15,10 @@ from .tables.cells import number
 
 MOST_SITES = 20_000
 _NEW = "new-"  # starts the key of a new site that was given none
-_CHANGING_SITE = "repeats of a site share its inputs, so make them equal or give each its own key"
+_CHANGING_SITE = (
+    "repeats of a site share its inputs, so make them equal or give each its own key; "
+    "if the key names specimens, remove `site` and see `varies_by`"
+)
 _CHANGING_CURVE = (
     "an input holds still along a curve, so take this column out of inputs or, if these are "
     "different curves, give each its own key"
@@ -100,12 +103,14 @@ def list_sites(
     return SiteList(keys, least, of_row)
 
 
-def respelled_key_notices(table: Table, column: str | None) -> list[Notice]:
+def respelled_key_notices(
+    table: Table, column: str | None, keys: str = "site keys", noun: str = "site"
+) -> list[Notice]:
     """Within one table, 1.1 and 1.10 may have been meant as two sites."""
     first_spelling: dict[str, str] = {}
     for text in table.labels[column].used if column else ():
         other = first_spelling.setdefault(site_key(text, table.decimal), text)
         if other != text:
-            message = f"{table.name}: the site keys {other!r} and {text!r} were taken as one site."
+            message = f"{table.name}: the {keys} {other!r} and {text!r} were taken as one {noun}."
             return [Notice("site_keys_merged", message)]
     return []

@@ -34,7 +34,9 @@ class Study:
         inputs: The columns that describe a site: numbers or text.
         parameters: For each name, `[low, high]` for a Beta(2, 2) prior, a dict with `range` and
             `prior`, or a frozen `scipy.stats` family. A list of names takes the runs' ranges.
-            A dict may add `scale="log"` or `integer=True`, or hold only a fixed `value`.
+            A dict may add `scale="log"` or `integer=True`, or hold only a fixed `value`. With
+            `varies_by`, a column of `field`, each specimen has a value of its own; `spread` is then
+            the scale of their sd, and `pooling="none"` gives each the prior itself.
         outputs: The columns of each group of correlated outputs, or a list of lone outputs.
         site: A key column of both tables. Without it, rows are matched on the inputs.
         discrepancy: "gp" to model the simulator's bias, or "none". "scaled" keeps the bias as

@@ -157,6 +157,7 @@ def _lines(
     yield from (f"{_key(name)} = {_prior(values)}" for name, values in roles.parameters.items())
     if not roles.parameters:
         yield _PARAMETERS
+    yield '# Add varies_by = "COLUMN" to any that differs from one specimen to the next.'
     first = roles.outputs[0] if roles.outputs else "output"
     yield "\n[noise]  # a known measurement sd, as a number or a column; any other is estimated"
     for name, sd in roles.noise.items():

@@ -18,10 +18,12 @@ from .new_sites import (
     read_positions,
     read_site_inputs,
     read_study_runs,
+    read_units,
     refuse_unseen,
 )
 from .sites import SiteList
 from .tables import Source
+from .wanted_specimens import WantedUnits
 
 _ABOUT_LONE_SITES = ("few_runs", "sites_without_runs", "extrapolation")
 
@@ -33,6 +35,7 @@ class Wanted:
     known: Sites  # the study's; for the joint emulator, with the new runs among its own
     notices: list[Notice]
     positions: Sequence[Floats] = ()  # at each site, in a study with `along`
+    units: WantedUnits | None = None  # where parameters vary
 
     @property
     def same(self) -> Ints:
@@ -50,7 +53,19 @@ class Wanted:
 def read_wanted(
     data: StudyData, runs: Source | None, sites: Source | None, draws: Floats
 ) -> Wanted:
-    """`draws` are the posterior's, which new runs should cover."""
+    """`draws` are of the parameters, and new runs should cover them."""
+    found = _sites_wanted(data, runs, sites, draws)
+    if not data.has_specimens:
+        return found
+    if found.sites is data.sites:
+        return replace(found, units=WantedUnits.tested(data))
+    units = read_units(data, runs, sites, found.positions)
+    return replace(found, units=units, notices=found.notices + units.notices(data))
+
+
+def _sites_wanted(
+    data: StudyData, runs: Source | None, sites: Source | None, draws: Floats
+) -> Wanted:
     if runs is None and sites is None:
         return Wanted(data.sites, pd.unique(data.tests.site), data.sites, [])
     known, notices = data.sites, list[Notice]()

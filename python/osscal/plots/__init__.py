@@ -6,6 +6,7 @@ from ._fits import correlations, scree, surrogates
 from ._posterior import pairs, traces
 from ._predictions import discrepancy, predictions
 from ._response import response
+from ._specimens import specimens
 
 __all__ = [
     "contours",
@@ -18,6 +19,7 @@ __all__ = [
     "predictions",
     "response",
     "scree",
+    "specimens",
     "surrogates",
     "traces",
 ]

@@ -195,7 +195,7 @@ def set_range(axes: Axes, which: Literal["x", "y"], values: Floats, log: bool) -
 
 def on_log_scale(results: Iterable[ResultView]) -> set[str]:
     """The parameters that have one in every result that has them."""
-    every = [each for result in results for each in result._sampled.data.parameters]
+    every = [each for result in results for each in result._sampled.data.hierarchy.unknowns]
     return {each.name for each in every} - {each.name for each in every if not each.log}
 
 

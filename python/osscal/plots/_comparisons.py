@@ -9,8 +9,10 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import stats
 
 from .._record.views import ComparisonView, ResultView
+from .._study.data import leading_names
 from .._study.priors import to_units
 from .._support import Floats, InputError
 from .._support.arguments import chosen, instance_of
@@ -45,7 +47,9 @@ def _selected(comparison: ComparisonView, analyses: Iterable[str] | None) -> dic
 
 
 def _parameters(results: Iterable[ResultView], wanted: Iterable[str] | None) -> list[str]:
-    names = dict.fromkeys(name for result in results for name in result.study.parameters)
+    names = dict.fromkeys(
+        name for result in results for name in leading_names(result._sampled.data)
+    )
     return chosen("parameters", wanted, list(names))
 
 
@@ -56,7 +60,8 @@ def _family(label: str) -> str:
 
 def _quantiles(result: ResultView) -> dict[str, Floats]:
     draws = result.draws
-    return {name: np.quantile(draws[name], _QUANTILES) for name in result.study.parameters}
+    names = leading_names(result._sampled.data)
+    return {name: np.quantile(draws[name], _QUANTILES) for name in names}
 
 
 def _draw_intervals(axes: Axes, quantiles: Floats, colours: list[str]) -> None:
@@ -100,6 +105,12 @@ def intervals(
         prior = {
             each.name: np.quantile(values, _QUANTILES)
             for each, values in zip(own.parameters, typical.T, strict=True)
+        }
+        h = source._sampled.data.hierarchy
+        for each in h.described(h.spreads.tolist()):
+            prior[each.name] = stats.halfnorm.ppf(_QUANTILES, scale=each.scale)
+        prior |= {
+            h.unknowns[i].name: prior[own.parameters[k].name] for k in h.unused for i in h.values[k]
         }
         rows, colours = {"prior": prior, "posterior": _quantiles(source)}, [GREY, BLUE]
     else:

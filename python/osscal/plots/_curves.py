@@ -8,10 +8,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._analysis.prediction.frames import input_titles, level_titles
+from .._emulators.units import by_unit
 from .._record.views import ResultView
 from .._study import inputs_frame
 from .._study.data import StudyData, site_labels
 from .._study.positions import for_users
+from .._study.wanted_specimens import WantedUnits
 from .._study.wide import FEWEST_POINTS, numbered
 from .._support import InputError, Ints, counted
 from .._support.arguments import chosen, is_list
@@ -115,7 +118,7 @@ def _panels(
 
 def curves_shown(data: StudyData) -> str:
     """A sentence on those that `curves` draws by default."""
-    panels, total = _panels(data, None, None)
+    panels, total = _panels(by_unit(data), None, None)
     count = pd.concat([points["curve"] for *_, points in panels]).unique().size
     if len(panels) < total:
         return (
@@ -134,6 +137,18 @@ def _with_band(left_out: pd.DataFrame, logged: Iterable[str]) -> pd.DataFrame:
         for name, z in (("lower", -1.96), ("upper", 1.96))
     }
     return left_out.assign(**ends)
+
+
+def _units(data: StudyData, table: pd.DataFrame, is_left_out: bool) -> Ints:
+    """The position among the study's sites of each row of a prediction there."""
+    if is_left_out:
+        return data.tests.site[pd.Index(data.tests.row).get_indexer(pd.Index(table["row"]))]
+    # An input's column has its own form of a level, which the site says anyway.
+    named = zip(level_titles(data), WantedUnits.tested(data).named(data).values(), strict=True)
+    keys = {"site": np.array(site_labels(data.sites.keys))}
+    keys |= {name: own for name, own in named if name not in input_titles(data)}
+    known = pd.MultiIndex.from_arrays(list(keys.values()))
+    return np.asarray(known.get_indexer(pd.MultiIndex.from_frame(table[list(keys)])))
 
 
 def _draw_tests(axes: Axes, points: pd.DataFrame, size: float) -> None:
@@ -202,23 +217,25 @@ def curves(
         >>> from osscal import plots
         >>> plots.curves(result, sites=[1, 6]).savefig("curves.png")
     """
-    data = calibration_of(result).data
+    data = by_unit(calibration_of(result).data)
     members, keys, along = _members(data), list(data.sites.keys), data.along
     shown = None if groups is None else chosen("groups", groups, list(members))
     for group in (group for group in shown or () if along and group not in curve_groups(data)):
         raise InputError(f"{group!r} has one value a site, and is no curve; see plots.predictions")
     if sites is not None and not is_list(sites):
         raise InputError(f"sites must be a list of keys, not {sites!r}")
-    asked = None if sites is None else [*map(keys.index, chosen("sites", [*map(str, sites)], keys))]
+    named = () if sites is None else chosen("sites", [*map(str, sites)], [*dict.fromkeys(keys)])
+    asked = [i for name in named for i, key in enumerate(keys) if key == name] or None
     panels, total = _panels(data, shown, asked)
     if not panels:
         raise InputError("no such curve was measured at these sites; name others")
     predict = result.loo if loo else result.predict
     table = predict(bias=True)
-    position = table.iloc[:, -1]
+    position, levels = table.iloc[:, -1], WantedUnits.tested(data).named(data)
+    unit = _units(data, table, loo)
     table = _with_band(table, data.log_outputs) if loo else table
     columns = ["mean", "lower", "upper"] + ["alone"] * data.has_bias
-    table = table[["site", "output", *columns[:3], *["row"] * loo]].assign(x=position)
+    table = table[["site", "output", *columns[:3], *["row"] * loo]].assign(x=position, site=unit)
     if data.has_bias:
         table["alone"] = predict(bias=False)["mean"]
 
@@ -240,11 +257,10 @@ def curves(
         title=f"{len(panels)} of {total:,} panels" * (asked is None and len(panels) < total),
     )
     inputs = inputs_frame(data, data.sites).loc[:, np.ptp(data.sites.inputs, axis=0) > 0]
-    labels = site_labels(keys)
     for place, (group, site, points) in enumerate(panels):
         names, axes = members[group], sheet.panel(*divmod(place, shape[1]))
         strip, places = sheet.strip(axes, below), _places(names).sort_values()
-        own = table[(table["site"] == labels[site]) & table["output"].isin(names)]
+        own = table[(table["site"] == site) & table["output"].isin(names)]
         own = own if along else own.assign(x=own["output"].map(places))
         is_log, by = set(names) <= set(data.log_outputs), ["row" if loo else "x", "output"]
         points = points.merge(own[[*by, "mean"]], "left", by)
@@ -255,7 +271,8 @@ def curves(
         x = "order of the outputs" if numbered(names) is None else x
         settings = settings_text(data, dict(inputs.iloc[site].items()))
         title = f"site {keys[site]}" + f": {settings}" * (0 < len(inputs.columns) < 3)
-        sheet.label(axes, y=group_label(data, group), title=title * (len(keys) > 1))
+        titles = [title] * (len(set(keys)) > 1) + [f"{n} {own[site]}" for n, own in levels.items()]
+        sheet.label(axes, y=group_label(data, group), title=", ".join(titles))
         x = data.labelled(along.name) if along else x
         sheet.label(strip, x=x, y="log ratio" if is_log else "residual")
     return sheet.figure

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from .._record.frames import starts_frame
 from .._record.views import ResultView
+from .._study.data import leading_names
 from .._study.priors import Parameter
 from .._support import Floats
 from .._support.arguments import chosen
@@ -30,6 +31,7 @@ from ._canvas import (
     set_range,
 )
 
+_MOST_BY_DEFAULT = 16  # where there may be one for each specimen
 _PRIOR: dict[str, Any] = {"color": "#555555", "linestyle": "--", "linewidth": 1}
 _START: dict[str, Any] = DOTS | {"color": ORANGE, "markersize": 5}
 _BEST: dict[str, Any] = {"color": "black", "linestyle": "none", "marker": "+", "markersize": 9}
@@ -83,6 +85,14 @@ def _marginal(axes: Axes, parameter: Parameter, draws: Floats) -> None:
     axes.set_ylim(0, 1.1 * density.max())
 
 
+def _named(result: ResultView, parameters: Iterable[str] | None) -> list[str]:
+    """Any columns of the draws, and by default those that the summary has."""
+    if parameters is not None:
+        return chosen("parameters", parameters, list(result.draws.columns[2:-1]))
+    data = result._sampled.data
+    return leading_names(data)[: _MOST_BY_DEFAULT if data.has_specimens else None]
+
+
 def pairs(result: ResultView, *, parameters: Iterable[str] | None = None) -> Figure:
     """Posterior draws below the diagonal, and where each start of the optimiser ended above it.
 
@@ -103,8 +113,10 @@ def pairs(result: ResultView, *, parameters: Iterable[str] | None = None) -> Fig
         >>> plots.pairs(result).savefig("pairs.png")
     """
     whole = calibration_of(result)
-    by_name = {each.name: each for each in whole.data.parameters}
-    names = chosen("parameters", parameters, list(by_name))
+    by_name = {
+        each.name: each for each in whole.data.hierarchy.described(whole.data.hierarchy.reported)
+    }
+    names = _named(result, parameters)
     draws = result.draws[names].to_numpy(float)
     ends = starts_frame(whole.fitted, whole.optima)[names].to_numpy()
     shown = draws[evenly(len(draws), 2000 if len(names) < 7 else 600)]
@@ -160,7 +172,7 @@ def traces(result: ResultView, *, parameters: Iterable[str] | None = None) -> Fi
         >>> plots.traces(result).savefig("traces.png")
     """
     chains, length = calibration_of(result).inference.log_posterior.shape
-    names = [*chosen("parameters", parameters, result.study.parameters), "lp"]
+    names = [*_named(result, parameters), "lp"]
     colours = [*PALETTE, "black", GREY]
     legend = {f"chain {i}": {"color": colours[i]} for i in range(chains) if chains <= len(colours)}
     rows, columns = grid_shape(len(names), 3)

@@ -10,10 +10,12 @@ from ..._study.data import StudyData, site_labels
 from ..._study.packed import packed
 from ..._study.positions import for_users
 from ..._study.priors import to_units
+from ..._study.specimens import FEWEST_LEVELS
 from ..._support import Floats, Notice, counted, listed
 from .drift import COLUMNS, Drift
 from .findings import Findings
 from .outliers import Outlier
+from .unused import parting_notice
 
 TERM_COLUMNS = ["component", "term", "quantity", "q05", "median", "q95"]
 OFFSET_COLUMNS = ["component", "term", "level", "mean", "sd"]
@@ -57,6 +59,11 @@ def _drifting(data: StudyData, findings: Findings, drifts: Sequence[Drift]) -> N
     elif worst.along:
         within = ", with `shared_by` naming a column that tells the series apart" * worst.is_within
         remedy = f"Add `[errors.drift]` with `along = {_quoted(worst.along)}`{only}{within}."
+        curves = 0 if data.tests.curve is None else len(np.unique(data.tests.curve))
+        remedy += (
+            " But if the curves are of different specimens, first add `varies_by` to the "
+            "parameters in which those differ: a drift would only hide that."
+        ) * (curves >= FEWEST_LEVELS and not data.has_specimens)
         remedy += ' If it is the simulator that is off, set `discrepancy = "gp"`.' * (
             not data.has_bias
         )
@@ -91,7 +98,11 @@ def suspect_notice(
             value = packed(for_users(at, along))[1:-1]
             texts[key] += f" at {along.name} = {value}"
             name = along.name if along.name.isidentifier() else f"`{along.name}`"
-            line = f"where = {_quoted([f'{name} != {repr(value) if along.is_date else value}'])}"
+            rule = f"{name} != {repr(value) if along.is_date else value}"
+            texts[key] += "".join(
+                f", {c.name} {c.labels[c.level[each.test]]}" for c in data.tests.levels
+            )
+            line = f"where = {_quoted([rule])}"
     sites = listed(f"{key} ({text})" for key, text in texts.items())
     return Notice(
         "suspect_tests",
@@ -135,6 +146,9 @@ def residual_notices(data: StudyData, findings: Findings) -> Iterator[Notice]:
             f"are too narrow. Correct `[noise]`, or add the section `[errors.extra]`{only}, so "
             "that what it lacks is estimated.",
         )
+    if found.partings:
+        parted = [_name(data, findings, each.block) for each in found.partings]
+        yield parting_notice(data, found.partings, parted)
     if found.drifts:
         yield _drifting(data, findings, found.drifts)
     if found.outliers:
@@ -143,10 +157,14 @@ def residual_notices(data: StudyData, findings: Findings) -> Iterator[Notice]:
 
 def without_bias(data: StudyData, findings: Findings) -> str:
     """For the first screen; "" unless the bias is well above the noise."""
-    if (found := findings.errors) is None or found.unbiased is None:
+    if (
+        (found := findings.errors) is None
+        or found.unbiased is None
+        or len(data.hierarchy.unused) == len(data.parameters)
+    ):
         return ""
     values, moves = to_units(data.parameters, found.unbiased), found.shifts
-    order = np.argsort(-np.abs(moves), kind="stable")
+    order = [i for i in np.argsort(-np.abs(moves), kind="stable") if i not in data.hierarchy.unused]
     each = (f"{data.parameters[i].name} = {values[i]:.4g} ({moves[i]:+.1f} sd)" for i in order)
     ratio = (
         f"{float(f'{found.bias_ratio:.2g}'):g} times"

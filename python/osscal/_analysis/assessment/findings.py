@@ -14,13 +14,14 @@ from ..._inference.posterior import Posterior
 from ..._inference.sampling.moments import with_tails_repeated
 from ..._model.component import ComponentModel
 from ..._model.influence import emulator_errors
+from ..._model.variables import stacked
 from ..._study.priors import Prior
 from ..._support import Floats, Ints, Notice
 from ..._support.resources import Resources
 from .beyond import Beyond, beyond_runs
 from .conflict import Agreement, agreement_of, fit_alone, fit_together, profile, small_sample_factor
 from .dropped import sharpening
-from .learning import Learning, learning_from
+from .learning import Learning, learning_from, with_levels
 from .reach import reach_notices
 from .residuals import Residuals, check_residuals
 from .share import SurrogateShare, pooled_shares
@@ -66,8 +67,9 @@ def _groups_alone(
 ) -> tuple[Floats, Floats]:
     """Each group's own optimum (groups, p), and each component's hyperparameters there."""
     groups, joint = int(group_of.max()) + 1, optima.points[0]
+    are_compared = groups > 1 and not models[0].data.has_specimens
     points, rows = np.tile(joint, (groups, 1)), optima.hyperparameters[0].copy()
-    for group in range(groups if groups > 1 else 0):
+    for group in range(groups * are_compared):
         resources.report("Fitting each group alone", group, groups)
         own = np.flatnonzero(group_of == group)
         members = [models[j] for j in own.tolist()]
@@ -83,7 +85,9 @@ def examine(
     joint: Snapshot | None,
     resources: Resources,
 ) -> Findings:
+    """`models` are by unit."""
     data, prior, draws = emulated.data, emulated.data.prior, inference.pooled
+    h, leading = data.hierarchy, draws[:, : len(data.parameters)]
     group_of = np.array([fits.component.group for fits in emulated.fits])
     own_optima, own_rows = _groups_alone(prior, models, group_of, optima, resources)
     both_rows = np.stack([optima.hyperparameters[0], own_rows], axis=1)
@@ -92,7 +96,7 @@ def examine(
     spaced = with_tails_repeated(draws)
     spaced = spaced[np.arange(_DRAWS) * len(spaced) // _DRAWS]
     points = np.vstack([spaced, optima.points[0], inference.mode, own_optima])
-    shares = np.full((len(models), len(data.sites.keys)), np.nan)
+    shares = np.full((len(models), len(h.units.site)), np.nan)
     errors, factors, first = np.zeros(len(models)), np.zeros(len(models)), []
     total, done = sum(len(model.sites) for model in models), 0
     for j, (model, nodes) in enumerate(zip(models, inference.nodes, strict=True)):
@@ -103,7 +107,7 @@ def examine(
         shares[j, model.sites], errors[j] = emulator_errors(
             model, nodes, first[j][:_DRAWS], resources
         )
-        if len(own_optima) > 1:
+        if len(own_optima) > 1 and not data.has_specimens:
             row, at = both_rows[j, 0], first[j][_DRAWS:]
             factors[j] = small_sample_factor(model, len(points.T), row, at, resources)
 
@@ -133,15 +137,23 @@ def examine(
     held = [np.tile(row, (_DRAWS, 1)) for row in rows]
     joint = joint or Snapshot(spaced, held, [each[:_DRAWS] for each in first])
     weights = np.nanmean(shares, axis=1)
+    checked, sharpened = (
+        optima.points[0],
+        np.array([sharpening(data, b, leading) for b in emulated.bases]),
+    )
+    if data.has_specimens:  # at a draw, residuals are as the model says (Johnson 2007)
+        last = joint[np.array([len(joint.u) - 1])]
+        checked, rows, at_optimum = last.u[0], stacked([own[0] for own in last.rows]), last.moments
+        sharpened[:, list(h.values)] = 1.0
     return Findings(
-        learning=learning_from(prior, draws, float(inference.ess.min())),
-        sensitivity=sensitivity_of(prior.parameters, models, group_of, resources),
+        learning=with_levels(learning_from(prior, leading, float(inference.ess.min())), h, draws),
+        sensitivity=sensitivity_of(h, models, group_of, resources),
         agreement=agreement_of(own_optima, profiles(first), measured.astype(np.int64), search),
-        share=pooled_shares(shares, errors, group_of),
-        beyond=beyond_runs(prior, data.sites, emulated.bases, draws),
-        sharpening=np.array([sharpening(data, basis, draws) for basis in emulated.bases]),
+        share=pooled_shares(shares, errors, group_of, h.units.site),
+        beyond=beyond_runs(prior, data.sites, emulated.bases, h.of_units(draws)),
+        sharpening=sharpened,
         blocks=tuple(model.name for model in models),
-        residuals=check_residuals(models, optima.points[0], rows, at_optimum, weights, resources),
-        errors=error_sizes(models, joint, optima.points[0], draws, resources),
+        residuals=check_residuals(models, checked, rows, at_optimum, weights, resources),
+        errors=error_sizes(models, joint, optima, draws, resources),
         notices=reach_notices(models, draws),
     )

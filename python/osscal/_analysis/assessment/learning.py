@@ -2,11 +2,12 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
+from ..._study.hierarchy import Hierarchy
 from ..._study.priors import Parameter, Prior, snapped
 from ..._support import Floats, Ints, Mask
 
@@ -125,6 +126,17 @@ def _modes(u: Floats) -> list[Ints]:
         else:
             pending += [rows[side], rows[~side]]
     return sorted(whole, key=len, reverse=True)
+
+
+def with_levels(found: Learning, hierarchy: Hierarchy, draws: Floats) -> Learning:
+    """A parameter that is not pooled has no centre, so its levels' mean figures stand for it. That
+    they repeat their prior is what an uncertain input is meant to do."""
+    ratio, shift, uninformed = found.sd_ratio.copy(), found.shift.copy(), found.uninformed.copy()
+    for k in hierarchy.unused:
+        before, after = hierarchy.prior.typical()[:, k], draws[:, hierarchy.values[k]]
+        ratio[k], uninformed[k] = after.std(axis=0).mean() / before.std(), False
+        shift[k] = (after.mean() - before.mean()) / before.std()
+    return replace(found, sd_ratio=ratio, shift=shift, uninformed=uninformed)
 
 
 def learning_from(prior: Prior, u: Floats, effective_draws: float) -> Learning:

@@ -3,6 +3,8 @@
 With P = C⁻¹ over its tests and J their slopes, Q = P − P·J·(Jᵀ·P·J + prior)⁻¹·Jᵀ·P lets the
 parameters move as those tests like. Then (Q·r)_i/√Q_ii is test i's residual given the others, in
 sds, and rᵀ·Q·r is χ². Setting a test aside takes one more column off Q.
+
+Where parameters vary between specimens, the point is a draw of the posterior and does not move.
 """
 
 import numpy as np
@@ -30,6 +32,7 @@ class LinearBlock:
         )
         self.free = float(self.counts.sum())
         slopes = model.moved(model.response.means(u[None], threads, slopes=True).mean_slope[0].T)
+        self.slopes, slopes = slopes, slopes * (not model.data.has_specimens)
         pulls = np.array([self._times(each) for each in slopes])
         self.information = np.einsum("pt,qt->pq", pulls, slopes)
         values, axes = np.linalg.eigh(self.information)

@@ -14,10 +14,11 @@ _DRAWS, _LEAST_SHARE = 200, 0.25  # of them, whose nearest run stops short
 
 def _short_sites(model: CurveModel, draws: Floats) -> Iterator[tuple[int, float, float]]:
     """Each one, where those runs usually end, and where its measurements do."""
-    sites, scale = model.data.sites, np.maximum(draws.std(axis=0), 1e-12)
+    sites, index = model.data.sites, model.data.hierarchy.units.columns
     for site, shapes in zip(model.sites.tolist(), model.fits.shapes, strict=True):
         if (shapes.reach != (ends := shapes.positions[[0, -1]])).any():
-            reach = shapes.reach[KDTree(sites.u[shapes.runs] / scale).query(draws / scale)[1]]
+            scale = np.maximum((u := draws[:, index[site]]).std(axis=0), 1e-12)
+            reach = shapes.reach[KDTree(sites.u[shapes.runs] / scale).query(u / scale)[1]]
             for own, end in zip(reach.T, ends, strict=True):  # a sweep may go downwards
                 if (own != end).mean() >= _LEAST_SHARE:
                     yield site, float(np.median(own[own != end])), float(end)

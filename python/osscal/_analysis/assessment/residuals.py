@@ -13,6 +13,7 @@ from ..._support.resources import Resources
 from .drift import Drift, drift_of
 from .linear import PRIOR_PRECISION, LinearBlock
 from .outliers import Outlier, without_outliers
+from .unused import Parting, partings
 
 LEVEL = 0.005  # the chance that a sound study fails any one kind of check
 MOST_TESTS = 3000  # that are tied together; beyond them the inverse is too dear
@@ -27,6 +28,7 @@ class Residuals:
     drifts: tuple[Drift, ...]
     scatter: Floats  # (blocks,) over the stated noise, where that is beyond chance; else NaN
     unshown: Mask  # (blocks,) the answer rests on its noise, which its tests cannot show
+    partings: tuple[Parting, ...] = ()
 
 
 def _excess(squares: float, free: float, least: float, level: float) -> float:
@@ -72,4 +74,6 @@ def check_residuals(
         if model.known_noise and model.repeats and not found:
             of_repeats = _excess(model.scatter, model.repeats, _LEAST_RATIO_OF_REPEATS, 1e-4)
             scatter[j] = scatter[j] if np.isnan(of_repeats) else of_repeats
-    return Residuals(tuple(outliers), tuple(drifts), scatter, _unshown(fits, len(u)))
+    parted = tuple(each for j, own in enumerate(fits) if own for each in partings(own, j, level))
+    unshown = _unshown(fits, len(models[0].data.parameters))
+    return Residuals(tuple(outliers), tuple(drifts), scatter, unshown, parted)

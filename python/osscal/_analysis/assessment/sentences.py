@@ -146,6 +146,8 @@ def idle_parameters(data: StudyData, sensitivity: Sensitivity) -> list[str]:
 def agreement_overview(data: StudyData, agreement: Agreement) -> str:
     if len(data.groups) == 1:
         return "There is only 1 group of outputs, so there is none to disagree with it."
+    if data.has_specimens:
+        return "Groups of outputs are not compared where parameters vary between specimens."
     compared = int(np.isfinite(agreement.statistic).sum())
     if not compared:
         tests, sites = counted(len(data.tests.row), "test"), counted(len(data.sites.keys), "site")

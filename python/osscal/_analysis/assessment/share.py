@@ -30,12 +30,13 @@ class SurrogateShare:
         return self.error >= LARGEST_ERROR
 
 
-def pooled_shares(shares: Floats, variances: Floats, group_of: Ints) -> SurrogateShare:
-    """`shares` is (components, F), with NaN where a component lacks a site. `variances` are
-    those of the errors in the components' log-likelihoods."""
+def pooled_shares(shares: Floats, variances: Floats, group_of: Ints, site: Ints) -> SurrogateShare:
+    """`shares` is (components, units), with NaN where a component lacks one, and each is at its
+    `site`. `variances` are those of the errors in the components' log-likelihoods."""
     used = np.isfinite(shares)
     filled = np.where(used, shares, 0.0)
     by_group = np.bincount(group_of, filled.sum(axis=1)) / np.bincount(group_of, used.sum(axis=1))
-    by_site = filled.sum(axis=0) / np.where(used.any(axis=0), used.sum(axis=0), np.nan)
+    counts = np.bincount(site, used.sum(axis=0))
+    by_site = np.bincount(site, filled.sum(axis=0)) / np.where(counts > 0, counts, np.nan)
     errors = np.sqrt(np.bincount(group_of, variances))
     return SurrogateShare(float(shares[used].mean()), by_group, by_site, errors)

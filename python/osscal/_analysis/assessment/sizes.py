@@ -8,7 +8,9 @@ import numpy as np
 
 from ..._emulators.protocol import Moments
 from ..._inference.integration.joint import Snapshot
-from ..._inference.multistart import JointObjective
+from ..._inference.multistart import JointObjective, Optima
+from ..._inference.specimens.density import JointDensity
+from ..._inference.specimens.optimum import climb
 from ..._model.block import Block
 from ..._model.component import ComponentModel
 from ..._model.condition import level_values
@@ -86,12 +88,17 @@ def _offsets(
             yield Offsets(j, error.name, tuple(names), mean.mean(axis=0), sd)
 
 
-def _unbiased(models: Sequence[ComponentModel], u: Floats, resources: Resources) -> Floats | None:
-    data = replace(models[0].data, discrepancy="none")
-    objective = JointObjective(data.prior, [m.under(data) for m in models])
-    rng = np.random.default_rng(0)
+def _unbiased(
+    models: Sequence[ComponentModel], optima: Optima, resources: Resources
+) -> Floats | None:
+    data, u = replace(models[0].data, discrepancy="none"), optima.points[0]
+    objective = JointObjective(data.prior, plain := [m.under(data) for m in models])
+    rng, p = np.random.default_rng(0), len(data.parameters)
     threads = resources.threads_for(sum(m.cost.mean + m.flops for m in objective.models))
     with suppress(NumericalError):
+        if data.has_specimens:
+            density = JointDensity(data.hierarchy, plain, resources)
+            return climb(density, u, objective.rows_at(u, rng, resources))[0].point[:p]
         start = objective.join(u, [each.random(rng) for each in objective.blocks])
         return objective.split(objective.climb(start, threads).variables)[0]
     return None
@@ -100,7 +107,7 @@ def _unbiased(models: Sequence[ComponentModel], u: Floats, resources: Resources)
 def error_sizes(
     models: Sequence[ComponentModel],
     joint: Snapshot,
-    optimum: Floats,
+    optima: Optima,
     draws: Floats,
     resources: Resources,
 ) -> ErrorSizes:
@@ -113,7 +120,8 @@ def error_sizes(
         if model.has_bias:
             bias, *rest = (each.quantiles[1] for each in own if each.quantity == "size")
             ratio = max(ratio, float(bias / max(np.linalg.norm(rest), 1e-6 * bias, 1e-300)))
-    unbiased = _unbiased(models, optimum, resources) if ratio > WELL_ABOVE else None
+    unbiased = _unbiased(models, optima, resources) if ratio > WELL_ABOVE else None
+    draws = draws[:, : len(models[0].data.parameters)]
     mean, sd = draws.mean(axis=0), np.maximum(draws.std(axis=0), 1e-300)
     shifts = 0 * mean if unbiased is None else (unbiased - mean) / sd
     tests = np.unique(np.concatenate(light))

@@ -9,7 +9,8 @@ from scipy.stats import qmc
 
 from ..._model.component import ComponentModel
 from ..._model.variables import LEAST_VARIANCE
-from ..._study.priors import Parameter, prior_quantiles
+from ..._study.hierarchy import Hierarchy
+from ..._study.priors import prior_quantiles
 from ..._support import Floats, Ints
 from ..._support.resources import Resources
 
@@ -44,12 +45,17 @@ def partial_variances(function: Callable[[Floats], Floats], a: Floats, b: Floats
 
 
 def sensitivity_of(
-    parameters: Sequence[Parameter],
+    hierarchy: Hierarchy,
     models: Sequence[ComponentModel],
     group_of: Ints,
     resources: Resources,
 ) -> Sensitivity:
-    p = len(parameters)
+    """With all specimens alike."""
+    parameters, p = hierarchy.prior.parameters, hierarchy.p
+
+    def residuals(model: ComponentModel, u: Floats) -> Floats:
+        return model.residuals(u[:, hierarchy.parameter], resources)
+
     affordable = _FLOPS / ((p + 2) * sum(model.cost.mean for model in models))
     power = int(np.log2(np.clip(affordable, _FEWEST_POINTS, _MOST_POINTS)))
     uniform = qmc.Sobol(2 * p, seed=0).random_base2(power)
@@ -57,6 +63,6 @@ def sensitivity_of(
     sums = np.zeros((3, group_of.max() + 1, p))
     for done, (model, group) in enumerate(zip(models, group_of, strict=True)):
         resources.report("Sobol indices", done, len(models))
-        sums[:, group] += partial_variances(partial(model.residuals, resources=resources), a, b)
+        sums[:, group] += partial_variances(partial(residuals, model), a, b)
     first, total = np.clip(sums[1:] / np.where(sums[0] > LEAST_VARIANCE, sums[0], np.nan), 0, 1)
     return Sensitivity(np.minimum(first, total), total, 2**power)

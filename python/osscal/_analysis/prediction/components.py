@@ -28,6 +28,7 @@ from ..._support.resources import NOMINAL_FLOPS, Resources, require_memory
 AnyFits = TypeVar("AnyFits", bound=Fits)
 FEWEST_DRAWS = 239  # with the optimum, whole panels of every instruction set
 _SECONDS_FOR_MORE = 1.0  # nominal
+_NEW_SPECIMENS = 1000  # draws, each of which has only one: they put a 5% point within about 0.5%
 _SWEEPS, _FEWEST_CHAINS, _FLOPS_TO_REDRAW = 4, 16, 1e9  # where chains are dear, draws share them
 _MOST_ENTRIES = 1_000_000  # of draws × sites × outputs, past the fewest draws
 
@@ -75,11 +76,15 @@ def _spread_draws(emulated: EmulatedStudy, inference: Inference) -> Floats:
     """As many draws as are cheap, evenly spaced along the chains."""
     data = emulated.data
     runs, outputs = np.diff(data.sites.pools)[data.sites.pool_of] * 1.0, len(data.outputs)
+    if data.has_specimens:  # the sites are units, and own no runs
+        runs += len(data.sites.u) / len(set(data.sites.keys))
     components = sum(len(basis.shares) for basis in emulated.bases)
     seconds = components * ((runs**2).sum() + len(runs) ** 3 + 1e5) / NOMINAL_FLOPS
     if inference.plan.hyperparameters == "integrated":
         seconds *= 8 * _SWEEPS * (3 * LEAPS + 4)
     affordable = min(_SECONDS_FOR_MORE / seconds, _MOST_ENTRIES / (len(runs) * outputs))
+    if data.has_specimens:
+        affordable = max(affordable, min(_NEW_SPECIMENS, _MOST_ENTRIES / 8 / len(runs) / outputs))
     count = min(max(int(affordable), FEWEST_DRAWS), len(inference.pooled))
     return snapped(
         data.parameters, inference.pooled[np.arange(count) * len(inference.pooled) // count]

@@ -85,9 +85,8 @@ class CurvePlaces:
         given, block = self.given, self.given.block
         draws, mean, variance = given.left_out(self._draws(), given=options.bias)
         rows, shares = given.rows(draws), (np.arange(len(draws))[:, None] + 0.5) / len(draws)
-        variance += block.own_variances(rows, given.moments[draws]) * noise_factors(
-            block, rows, shares
-        )
+        at = (given.anew[1] if given.anew else given.moments)[draws]
+        variance += block.own_variances(rows, at) * noise_factors(block, rows, shares)
         slots = self._slots(block.tests, block.points.position)
         return self._mixture(mean, variance, slots, options, np.zeros(len(block.y)))
 

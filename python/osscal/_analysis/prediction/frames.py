@@ -38,6 +38,17 @@ def input_titles(data: StudyData) -> list[str]:
     return [name + "_input" * (name in COLUMNS) for name in names]
 
 
+def level_titles(data: StudyData, taken: Sequence[str] = COLUMNS) -> list[str]:
+    """Likewise, those of the columns by which parameters vary."""
+    return [each.name + "_input" * (each.name in taken) for each in data.tests.levels]
+
+
+def _levels(places: Places, site: Ints, taken: Sequence[str]) -> dict[str, NDArray[Any]]:
+    data = places.emulated.data
+    named = places.specimens.named(data).values() if places.specimens else ()
+    return {name: own[site] for name, own in zip(level_titles(data, taken), named, strict=True)}
+
+
 class _Table:
     """Values that are gathered slot by slot."""
 
@@ -86,7 +97,7 @@ def prediction_frame(
     frame = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
     # A site's own runs of a curve may lack the wanted positions.
     may_help = not len(sites.u) or bool(data.along and sites is not data.sites)
-    helped = [sites.keys[i] for i in order if shares[i] > _WORTH_RUNS and may_help]
+    helped = dict.fromkeys(sites.keys[i] for i in order if shares[i] > _WORTH_RUNS and may_help)
     notice = Notice(
         "runs_would_help",
         f"At {counted(len(helped), 'new site')} ({listed(helped)}), runs there would remove up to "
@@ -94,7 +105,10 @@ def prediction_frame(
         "runs with `osscal design --sites`, make them, and pass them as the runs.",
     )
     frame = pd.concat([frame, inputs.reset_index(drop=True)], axis=1)
-    return frame.assign(**table.along(position, COLUMNS)), [notice] * bool(helped)
+    more = {name: own for name, own in _levels(places, site, COLUMNS).items() if name not in frame}
+    if places.specimens:
+        more |= {name: own[site] for name, own in places.specimens.are_new(data).items()}
+    return frame.assign(**more, **table.along(position, COLUMNS)), [notice] * bool(helped)
 
 
 def joint_frame(places: Places, parts: Iterable[tuple[Slots, Floats]], basis: bool) -> pd.DataFrame:
@@ -110,6 +124,7 @@ def joint_frame(places: Places, parts: Iterable[tuple[Slots, Floats]], basis: bo
     values = np.full((len(drawn[0]), len(first), len(table.names)), np.nan)
     values[:, line.ravel(), column] = np.hstack(drawn)[:, which.astype(np.int64)]
     levels = {"site": np.array(site_labels(places.sites.keys))[site[first]]}
+    levels |= _levels(places, site[first], ("draw", "site"))
     levels |= table.along(position[first], ("draw", "site"))
     index = [
         np.arange(len(values)).repeat(len(first)),
@@ -168,7 +183,10 @@ def loo_frame(
         **({} if is_normal else {"z": z}),
         **({} if tests.censored is None else {"censored": side.astype(np.int64)}),
     }
-    return pd.DataFrame(frame | table.along(position, [*frame, "z", "censored"]))
+    taken = [*frame, "z", "censored"]
+    for name, each in zip(level_titles(data, taken), tests.levels, strict=True):
+        frame[name] = np.array(site_labels(each.labels))[each.level[test]]
+    return pd.DataFrame(frame | table.along(position, taken))
 
 
 def standardised(loo: pd.DataFrame) -> "pd.Series[float]":

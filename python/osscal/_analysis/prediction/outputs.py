@@ -30,7 +30,8 @@ def _groups(places: Places, resources: Resources) -> Iterator[tuple[Basis, list[
         for training, rows, at, ties in components:
             if training.component.group == group:
                 block = Block(emulated.data, basis, training.component, training.sites)
-                parts.append(Conditioner(block, training, rows, at, *there, resources, ties))
+                own = *there, resources, ties, places.folds
+                parts.append(Conditioner(block, training, rows, at, *own))
         yield basis, parts
 
 

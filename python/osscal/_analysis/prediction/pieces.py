@@ -18,14 +18,21 @@ Pieces = Callable[[Ints], Iterator[tuple[int, Piece]]]  # at some draws, each wi
 
 
 def pieces_of(
-    fits: CurveFits, moments: Moments, sites: Sites, draws: Ints, *, tested: bool = False
+    fits: CurveFits,
+    moments: Moments,
+    sites: Sites,
+    draws: Ints,
+    *,
+    tested: bool = False,
+    only: Ints | None = None,
 ) -> Iterator[tuple[int, Piece]]:
     """`moments` are those of the fits' cells. If `tested`, they are the very ones of the block."""
-    mean, variance = moments.mean[draws], moments.variance[draws]
-    for s, (site, shapes) in enumerate(zip(fits.sites.tolist(), fits.shapes, strict=True)):
+    site_of_cell = fits.site_of_cell
+    for s in np.flatnonzero(np.isin(fits.sites, fits.sites if only is None else only)).tolist():
+        site, shapes, own = int(fits.sites[s]), fits.shapes[s], np.ix_(draws, site_of_cell == s)
         rows = Unmeasured(sites.x[site], shapes.positions, shapes.loadings, s if tested else None)
-        values = shapes.centre + mean[:, own := fits.site_of_cell == s] @ shapes.loadings.T
-        errors = variance[:, own], shapes.remainder, shapes.scatter
+        values = shapes.centre + moments.mean[own] @ shapes.loadings.T
+        errors = moments.variance[own], shapes.remainder, shapes.scatter
         yield site, Piece(rows, sites.inputs[site], values, *errors)
 
 

@@ -17,6 +17,7 @@ from ..._model.curve_block import CurveBlock
 from ..._model.curve_condition import CurveConditioner, Piece
 from ..._study.data import Sites, StudyData
 from ..._study.wanted import Wanted
+from ..._study.wanted_specimens import WantedUnits
 from ..._support import Floats, Ints, Notice, counted, listed
 from ..._support.resources import Resources
 from ..._support.workers import Workers
@@ -41,17 +42,18 @@ class Places:
     origins: Sequence[Origin] = ()  # for each group, unless the sites' own runs give them
     # By group. `predictive` and `draws` are then without those groups' components.
     curves: Mapping[int, CurvePlaces] = field(default_factory=dict)
+    specimens: WantedUnits | None = None  # where the sites are units
+    folds: Ints | None = None  # (G,) those that are left out together, and `draws` are as if new
 
     def origin(self, group: int) -> Origin:
         basis = self.emulated.bases[group]
         return self.origins[group] if self.origins else (basis.origins(self.sites), 0.0)
 
-
-def _with(places: Places, coupled: list[Coupled], origins: list[Origin]) -> Places:
-    shape = len(places.sites.keys), len(places.predictive.points)
-    pairs = zip(coupled, places.predictive.draws, strict=True)
-    draws = places.draws or [each.alone(known.component, *shape) for each, known in pairs]
-    return replace(places, draws=draws, coupled=coupled, origins=origins)
+    def with_coupled(self, coupled: Sequence[Coupled], origins: Sequence[Origin]) -> "Places":
+        shape = len(self.sites.keys), len(self.predictive.points)
+        pairs = zip(coupled, self.predictive.draws, strict=True)
+        draws = self.draws or [each.alone(known.component, *shape) for each, known in pairs]
+        return replace(self, draws=draws, coupled=coupled, origins=origins)
 
 
 def by_one_surrogate(
@@ -67,7 +69,7 @@ def by_one_surrogate(
         anywhere(each, runs, bases[each.component.group], places.sites.inputs, points, resources)
         for each in in_order([*places.emulated.fits, *trailing])
     ]
-    return _with(places, coupled, [(basis.origins(runs), 0.0) for basis in bases])
+    return places.with_coupled(coupled, [(basis.origins(runs), 0.0) for basis in bases])
 
 
 def krigings(data: StudyData, predictive: Predictive, resources: Resources) -> list[Kriging]:
@@ -78,9 +80,9 @@ def krigings(data: StudyData, predictive: Predictive, resources: Resources) -> l
     return found
 
 
-def by_interpolation(places: Places, fitted: Sequence[Kriging], resources: Resources) -> Places:
-    sites, x, origins = places.emulated.data.sites, places.sites.x, list[Origin]()
-    for basis in places.emulated.bases:
+def origins_between(emulated: EmulatedStudy, x: Floats, resources: Resources) -> list[Origin]:
+    sites, origins = emulated.data.sites, list[Origin]()
+    for basis in emulated.bases:
         own, variance = basis.origins(sites), 0.0
         if len(own) > 1:  # what a truncated basis leaves out differs from site to site
             has_runs = np.isfinite(own[:, 0])
@@ -90,16 +92,21 @@ def by_interpolation(places: Places, fitted: Sequence[Kriging], resources: Resou
             origins.append((own, np.outer(errors.diagonal(), kriging.scales)))
         else:
             origins.append((own, variance))
-    pairs = zip(places.predictive.draws, fitted, strict=True)
-    return _with(places, [interpolated(known, kriging, x) for known, kriging in pairs], origins)
+    return origins
 
 
-def _fresh_pieces(
-    places: Places, own: CurveFits, wanted: Wanted, workers: Workers
-) -> tuple[Pieces, Sequence[Floats]]:
-    """From surrogates of the wanted positions, and those positions at each site. They are fitted to
-    the sites' own runs or, if those have none, to the study's."""
-    emulated, sites, same = places.emulated, wanted.sites, wanted.same
+def by_interpolation(places: Places, fitted: Sequence[Kriging], resources: Resources) -> Places:
+    pairs, x = zip(places.predictive.draws, fitted, strict=True), places.sites.x
+    coupled = [interpolated(known, kriging, x) for known, kriging in pairs]
+    return places.with_coupled(coupled, origins_between(places.emulated, x, resources))
+
+
+def fits_for(
+    emulated: EmulatedStudy, own: CurveFits, wanted: Wanted, workers: Workers
+) -> tuple[CurveFits, Sites, list[Floats]]:
+    """Surrogates of the wanted positions; their runs, which are the sites' own or else the study's;
+    and those positions at each site."""
+    sites, same = wanted.sites, wanted.same
     data, basis = emulated.data, emulated.bases[own.component.group]
     positions = list(wanted.positions) or measured_positions(data, basis.group)[:1] * len(
         sites.keys
@@ -111,6 +118,15 @@ def _fresh_pieces(
         runs, fitted = data.sites, [every[: None if each else 0] for each in needed]
     (fits,) = emulated.fits_at(runs, [own.component], workers, "Fitting new curves", fitted)
     assert isinstance(fits, CurveFits)
+    return fits, runs, positions
+
+
+def fresh_pieces(
+    places: Places, wanted: Wanted, workers: Workers, own: CurveFits
+) -> tuple[Pieces, Sequence[Floats]]:
+    """And the wanted positions of each site."""
+    (fits, runs, positions), sites = fits_for(places.emulated, own, wanted, workers), wanted.sites
+    data, basis = places.emulated.data, places.emulated.bases[own.component.group]
     threads, none = workers.resources.threads, np.empty((len(places.predictive.points), 0))
     moments = Moments(none, none)
     if len(fits.sites):
@@ -120,12 +136,18 @@ def _fresh_pieces(
         found = pieces_of(fits, moments, runs, draws)
         if runs is sites:
             return found
-        return without_runs(data, dict(found), sites, positions, same, len(draws), threads)
+        return without_runs(data, dict(found), sites, positions, wanted.same, len(draws), threads)
 
     return pieces, positions
 
 
-def with_curves(places: Places, wanted: Wanted, workers: Workers) -> tuple[Places, list[Notice]]:
+def with_curves(
+    places: Places,
+    fresh: Callable[[CurveFits], tuple[Pieces, Sequence[Floats]]],
+    resources: Resources,
+) -> tuple[Places, list[Notice]]:
+    """`fresh` serves sites that are not the study's own."""
+    sites = places.sites
     emulated, predictive, curves, notices = places.emulated, places.predictive, {}, []
     known = list(zip(predictive.draws, predictive.hyperparameters, strict=True))
     for fits in (each for each in emulated.fits if isinstance(each, CurveFits)):
@@ -134,22 +156,20 @@ def with_curves(places: Places, wanted: Wanted, workers: Workers) -> tuple[Place
             emulated.bases[group := fits.component.group],
             Moments(draws.mean, draws.variance),
         )
-        given = CurveConditioner(
-            CurveBlock(emulated.data, basis, fits), moments, rows, workers.resources
-        )
-        pieces: Pieces = partial(pieces_of, fits, moments, wanted.sites, tested=True)
+        given = CurveConditioner(CurveBlock(emulated.data, basis, fits), moments, rows, resources)
+        pieces: Pieces = partial(pieces_of, fits, moments, sites, tested=True)
         count = sum(len(each.positions) for each in fits.shapes)
-        if wanted.sites is not emulated.data.sites:
-            pieces, positions = _fresh_pieces(places, fits, wanted, workers)
+        if sites is not emulated.data.sites:
+            pieces, positions = fresh(fits)
             count, got = sum(map(len, positions)), dict(pieces(np.arange(1)))
-            if not len(wanted.sites.u):  # every tested site may be needed at all of them
+            if not len(sites.u):  # every tested site may be needed at all of them
                 count += len(fits.sites) * len(np.unique(np.concatenate(positions)))
             short = [
                 s for s, own in enumerate(positions) if s not in got or got[s].mean.size < len(own)
             ]
             message = (
                 f"{basis.group.name} is not predicted at some wanted points of "
-                f"{counted(len(short), 'site')} ({listed(wanted.sites.keys[s] for s in short)}), "
+                f"{counted(len(short), 'site')} ({listed(sites.keys[s] for s in short)}), "
                 "since too few runs reach them. Plan runs at those sites and positions with "
                 "`osscal design --sites`, make them, and pass them as the runs."
             )

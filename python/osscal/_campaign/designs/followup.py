@@ -73,9 +73,16 @@ def design_frame(data: StudyData, site: Ints, values: Floats, first_id: int) -> 
     return columns.for_users(design)
 
 
+def site_by_site(points: Floats, sites: int) -> Floats:
+    """(sites·B, p), from points (B, p) that all share or from each one's own (B, sites, p)."""
+    return (
+        np.tile(points, (sites, 1)) if points.ndim == 2 else np.vstack(list(points.swapaxes(0, 1)))
+    )
+
+
 def at_every_site(data: StudyData, points: Floats) -> tuple[Ints, Floats]:
     count, values = len(data.sites.keys), to_units(data.parameters, points)
-    return np.repeat(np.arange(count), len(points)), np.tile(values, (count, 1))
+    return np.repeat(np.arange(count), len(points)), site_by_site(values, count)
 
 
 def follow_up_frame(data: StudyData, points: Floats) -> pd.DataFrame:

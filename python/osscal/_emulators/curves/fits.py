@@ -13,7 +13,7 @@ from ..._support import Floats, Ints, Mask
 from ..._support.resources import Progress
 from ..basis import PLAIN, Basis, Component
 from ..onsite import SiteFits
-from ..protocol import Moments
+from ..protocol import Moments, Response
 from .points import Points
 from .shapes import Shapes
 
@@ -55,7 +55,7 @@ class CurveFits(CurveShapes):
         is_first = np.diff(self.site_of_cell, prepend=-1) > 0
         return self.sites[~self.cells.nearest.converged[is_first]]
 
-    def at(self, sites: Sites, basis: Basis, which: Ints) -> "CurveEmulator":
+    def at(self, sites: Sites, basis: Basis, which: Ints) -> Response:
         """It serves all of its sites, and its moments are those of their cells."""
         return CurveEmulator(self, sites)
 
@@ -81,7 +81,13 @@ class CurveEmulator:
         self._cells = fits.cells.at(runs, PLAIN, fits.cells.sites)
         self._is_capped = (order >= sites.u.shape[1] + 2) & bool(fits.cells.local)
         self.cost, self.prepare = self._cells.cost, self._cells.prepare
-        self.means, self.usual_variance = self._cells.means, self._cells.usual_variance
+        self.usual_variance = self._cells.usual_variance
+
+    def _of_cells(self, u: Floats) -> Floats:
+        return u[:, self._site] if u.ndim == 3 else u
+
+    def means(self, u: Floats, threads: int, slopes: bool = False) -> Moments:
+        return self._cells.means(self._of_cells(u), threads, slopes)
 
     def moments(
         self,
@@ -94,7 +100,7 @@ class CurveEmulator:
         """A curve's error lies near a surface of p dimensions. Given a large one in every shape, a
         place with few runs would seem able to fit the tests better than any curve does, and would
         draw the posterior to it. So where runs crowd, that of the later shapes is capped."""
-        found = self._cells.moments(u, threads, slopes, cache)
+        found = self._cells.moments(self._of_cells(u), threads, slopes, cache)
         if self._is_capped.any() and (usual := self.usual_variance(threads)) is not None:
             shrunk = 1 / (1 + self._is_capped * found.variance / (_CAP * usual + 1e-300))
             found.variance[:] *= shrunk

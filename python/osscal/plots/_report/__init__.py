@@ -21,6 +21,7 @@ def _page(result: ResultView, loo: bool, progress: bool | None) -> str:
     data = whole.data
     warnings = [notice for notice in assessment.warnings if notice.code != "synthetic_tests"]
     opened: dict[str, Iterable[str] | Literal[False]] = {
+        "The specimens": data.has_specimens and evidence.specimens(result, loo),
         "The fit": loo and evidence.fit(result),
         "Predictions": loo and evidence.predictions(result),
         "Warnings": [markup.notices(warnings)],

@@ -8,7 +8,7 @@ import pandas as pd
 from ..._analysis.assessment.assessment import Assessment
 from ..._analysis.assessment.errors import without_bias
 from ..._record.calibration import Calibration
-from ..._record.summary import SITE, formatted_summary, size_of
+from ..._record.summary import SITE, formatted_summary, size_of, specimens_sentence
 from ..._study.priors import Parameter
 from ..._support import Floats, listed
 from ..._support.registry import judged
@@ -65,11 +65,13 @@ def first_screen(whole: Calibration, assessment: Assessment) -> Iterator[str]:
     said = [f"{made}{size_of(data)} of the simulator. {SITE}", *about_tests]
     yield markup.paragraph(" ".join(said), "aside")
     yield markup.paragraph(verdict.sentence, f"verdict {verdict.level}")
-    priors = list(data.prior.typical().T) if data.constraints else [None] * len(cells)
+    h, typical = data.hierarchy, data.prior.typical()
+    priors = [typical[:, k] if data.constraints and k < h.p else None for k in h.leading]
+    draws = whole.inference.pooled[:, h.leading].clip(0, 1).T
     columns = {
         "parameter": cells.index,
         "prior (grey) and posterior (blue)": pd.Series(
-            map(_picture, data.parameters, whole.inference.pooled.T, priors), cells.index, object
+            map(_picture, h.described(h.leading), draws, priors), cells.index, object
         ),
         "mean": cells["mean"],
         "sd": cells["sd"],
@@ -77,7 +79,7 @@ def first_screen(whole: Calibration, assessment: Assessment) -> Iterator[str]:
         "most probable": cells["most probable"],
     }
     yield markup.table(pd.DataFrame(columns), is_open=True)
-    if sentence := without_bias(data, whole.findings):
+    for sentence in filter(None, (specimens_sentence(data), without_bias(data, whole.findings))):
         yield markup.paragraph(sentence)
     yield markup.paragraph(
         "The prior is what was assumed of a parameter before the tests, over its allowed range, "

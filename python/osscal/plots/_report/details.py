@@ -116,6 +116,9 @@ def _prior_text(parameter: Parameter) -> str:
     if not spans or parameter.family == "norm":
         arguments += [f"loc={parameter.loc:g}", f"scale={parameter.scale:g}"]
     kind = ", whole numbers" * parameter.integer + ", on a log scale" * parameter.log
+    if parameter.spread:
+        kind += f", for the centre, with a half-normal({parameter.spread:.3g}) spread"
+    kind += f", by {parameter.varies_by}" * bool(parameter.varies_by)
     return parameter.family + f"({', '.join(arguments)})" * bool(arguments) + kind
 
 

@@ -8,8 +8,9 @@ import pandas as pd
 from ... import plots
 from ..._analysis.prediction.frames import loo_scores
 from ..._emulators.curves.points import STRETCHES, points_of
+from ..._emulators.units import by_unit
 from ..._record.views import ResultView
-from ..._study.data import StudyData
+from ..._study.data import StudyData, leading_names
 from ..._support import InputError, listed
 from .._canvas import evenly
 from .._curves import curve_groups, curves_shown, group_label
@@ -34,7 +35,7 @@ def _shown(count: int, total: int) -> str:
     return f" Shown are {count} of {total} outputs." * (count < total)
 
 
-def _errors(result: ResultView) -> pd.DataFrame:
+def _errors(result: ResultView, by: str | None = None) -> pd.DataFrame:
     """A row for each output, or for a whole curve."""
     data = result._sampled.data
     rows = {name: data.labelled(name) for name in data.outputs}
@@ -42,8 +43,8 @@ def _errors(result: ResultView) -> pd.DataFrame:
         label = group_label(data, group) + f", {len(names)} points" * (not data.along)
         rows |= dict.fromkeys(names, label)
     own, alone = (
-        loo_scores((table := result.loo(bias=bias)).assign(output=table["output"].map(rows)))
-        for bias in (True, False)
+        loo_scores((table := result.loo(by=by, bias=bias)).assign(output=table["output"].map(rows)))
+        for bias in (True, not (data.has_bias or data.shares_errors))
     )
     columns = {"output": own.index, "measurements": own["tests"]}
     columns["typical error (RMSE)"] = own["rmse"].map("{:.4g}".format)
@@ -57,11 +58,30 @@ def _hidden(data: StudyData) -> Iterator[str]:
     """What leave-one-out hides at a time."""
     ways: dict[str, list[str]] = {}
     for group in data.groups:
-        way = points_of(data, group).units()[0] if group.is_curve else "site"
-        ways.setdefault(_HIDDEN[way], []).append(group.name)
+        way = points_of(by_unit(data), group).units()[0] if group.is_curve else "site"
+        words = "each specimen's tests at a site are" * (data.has_specimens and way == "site")
+        ways.setdefault(words or _HIDDEN[way], []).append(group.name)
     for words, names in ways.items():
         start = f"For {listed(names)}, {words}" if len(ways) > 1 else words.capitalize()
         yield f"{start} hidden in turn."
+
+
+def specimens(result: ResultView, loo: bool) -> Iterator[str]:
+    caption = (
+        "Each line is what the tests say of one specimen. The grey band is where the next one will "
+        "lie: "
+    ) + (
+        "it allows for the doubt in the centre and the spread, and with no pooling it is the prior."
+        if len(result._sampled.data.hierarchy.pooled)
+        else "with no pooling, that is the prior."
+    )
+    yield markup.figure(plots.specimens(result), "Each specimen against the population", caption)
+    for column in result._sampled.data.tests.levels if loo else ():
+        yield markup.paragraph(
+            f"Here each level of the column {column.name} is hidden whole in turn, and is "
+            "predicted as a new one."
+        )
+        yield markup.table(_errors(result, column.name))
 
 
 def fit(result: ResultView) -> Iterator[str]:
@@ -73,6 +93,8 @@ def fit(result: ResultView) -> Iterator[str]:
         + " plus its bias, which is how far the other tests show it to be off" * has_bias
         + ", and with the offsets and drift that the rest reveal" * data.shares_errors
         + ". The parameters are those from all the tests."
+        + " So are each specimen's own, which flatters one that has few others."
+        * data.has_specimens
         + " Limits do not count in the errors below." * (data.tests.censored is not None)
     )
     if curve_groups(data):
@@ -122,6 +144,7 @@ def predictions(result: ResultView) -> Iterator[str]:
     is_quick = len(data.sites.pools) - 1 <= _MOST_SITES_TO_SWEEP
     for name in inputs[: 3 if len(inputs) <= 3 else 1] if shown and is_quick else ():
         held = " The other inputs are held at those of a central test." * (len(inputs) > 1)
+        held += " It is for a new specimen." * data.has_specimens
         try:
             drawn = plots.response(result, input=name, outputs=shown)
         except InputError as error:
@@ -141,14 +164,14 @@ def predictions(result: ResultView) -> Iterator[str]:
 
 
 def _most_correlated(result: ResultView) -> list[str]:
-    names = list(result.study.parameters)
+    names = leading_names(result._sampled.data)
     strength = result.draws[names].corr().abs().fillna(0.0).to_numpy() - np.eye(len(names))
     kept = np.argsort(-strength.max(axis=1), kind="stable")[:_MOST_PAIRED]
     return [names[i] for i in sorted(kept)]
 
 
 def together(result: ResultView) -> Iterator[str]:
-    names, count = _most_correlated(result), len(result.study.parameters)
+    names, count = _most_correlated(result), len(leading_names(result._sampled.data))
     caption = (
         "Below the diagonal, each dot is a plausible pair of values. A slanted or curved cloud "
         "means that one parameter can make up for the other, so use them together. The diagonal "

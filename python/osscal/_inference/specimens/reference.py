@@ -1,0 +1,167 @@
+"""A normal density that is close to the posterior, given the spreads σ and the hyperparameters ψ.
+
+Its precision is M = Σ κ_j(ψ)·H_j + D + Σ A_k/σ_k². H_j is block j's information, and κ_j says how
+that changes with its errors' sizes. D is the curvature of the other priors, and A_k ties each value
+to its centre. With M = L·Lᵀ, a place is t = mean + L⁻ᵀ·ε, and ε is about standard normal whatever σ
+and ψ are. So it is non-centred where the tests say little and centred where they say much, level by
+level (Papaspiliopoulos, Roberts and Sköld 2007).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..._study.hierarchy import log_mass
+from ..._support import Floats, Ints
+from ..._support.native import core
+from .density import JointDensity, Rows, Walls
+
+_LEAST_CURVATURE = 12.0  # of a value with its own prior: that of a uniform one's sd
+_MOST_LOG_STRENGTH = 6.0
+_STEP = 1e-2  # of a wall's width, for the curvature of a prior
+_INFORMED_AT = 4  # points, over which the information is averaged
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """B of them, over the `free` columns of a place."""
+
+    free: Ints
+    factors: core.SparseFactors
+    mean: Floats  # (B, P), with the logarithms of the spreads in their columns
+    sds: Floats  # (B, P) of each column, given the others
+    log_mass: Floats  # (B,) of the exponential of the quadratic, up to a constant
+
+    @property
+    def log_volume(self) -> Floats:
+        """log|dt/dε|"""
+        return -self.factors.log_determinants()
+
+    def whitened(self, t: Floats) -> Floats:
+        return self.factors.times_transposed((t - self.mean)[:, self.free])
+
+    def step(self, epsilon: Floats) -> Floats:
+        found = np.zeros((len(epsilon), self.mean.shape[1]))
+        found[:, self.free] = self.factors.solve_transposed(epsilon)
+        return np.nan_to_num(found)
+
+    def place(self, epsilon: Floats) -> Floats:
+        return self.mean + self.step(epsilon)
+
+    def in_epsilon(self, slopes: Floats) -> Floats:
+        return self.factors.solve(slopes[:, self.free])
+
+
+class Reference:
+    def __init__(self, density: JointDensity, walls: Walls, t: Floats, rows: Rows) -> None:
+        """Fitted to the mean slope and curvature at these places: Laplace's approximation about
+        one, and with draws a step of Opper and Archambeau's (2009) variational one.
+
+        The first leaves out the pull of a population's cut ends, which holds for one spread only.
+        """
+        h, self._density, self.walls = density.hierarchy, density, walls
+        self.centre = centre = t.mean(axis=0)
+        points, (rates, bend, wall) = walls.points(t), walls.derivatives(t)
+        parts, self._psi, self._strengths = self._informations(points, rates, rows)
+        of_blocks = density.likelihood_slopes(points, rows)
+        strengths = self._block_weights(rows).T[..., None]
+        pulls = list((of_blocks * rates).mean(axis=1) / strengths.mean(axis=1))
+
+        first = h.own_slopes(points)
+        second = (
+            h.own_slopes(points + (step := _STEP * rates * walls.widths) * np.sign(0.5 - points))
+            - first
+        )
+        second *= np.sign(0.5 - points) / np.maximum(step, 1e-300)
+        first += h.cutting_slopes(points) * (len(t) > 1)
+        pressed = (first + of_blocks.sum(axis=0) + h.pooling_slopes(points)) * rates * bend
+        curvature = -(second * rates**2 + wall + np.minimum(pressed, 0)).mean(axis=0)
+        least = np.full(len(centre), _LEAST_CURVATURE)
+        for k in h.pooled.tolist():
+            least[h.values[k]] = 0.0
+        parts.append(sparse.csr_array(sparse.diags_array(np.maximum(curvature, least))))
+        pulls.append((first * rates + bend).mean(axis=0))
+
+        self._offsets = []  # tᵀ·A·t at the centre
+        for k in h.pooled.tolist():
+            values = h.values[k]
+            levels, ones = (
+                np.arange(len(values)),
+                np.sqrt((rates[:, values] * rates[:, [k]]).mean(0)),
+            )
+            entries = (
+                np.append(ones, -ones),
+                (np.tile(levels, 2), np.append(values, 0 * values + k)),
+            )
+            gaps = sparse.csr_array(entries, (len(values), len(centre)))
+            parts.append(gaps.T @ gaps)
+            pulls.append(-(parts[-1] @ centre))
+            self._offsets.append(float(((gaps @ centre) ** 2).sum()))
+
+        # The values of the column with the most levels are eliminated first.
+        by_size = sorted(h.values.values(), key=len, reverse=True)
+        self.free = free = np.concatenate([*by_size, np.arange(h.p)])
+        lower = [sparse.coo_array(sparse.tril(each[free][:, free])) for each in parts]
+        keys = [each.col.astype(np.int64) * len(free) + each.row for each in lower]
+        pattern = np.unique(np.concatenate([*keys, np.arange(len(free)) * (len(free) + 1)]))
+        self._starts = np.searchsorted(pattern // len(free), np.arange(len(free) + 1))
+        self._rows, self._entries = pattern % len(free), np.zeros((len(parts), len(pattern)))
+        for filled, own, each in zip(self._entries, keys, lower, strict=True):
+            filled[np.searchsorted(pattern, own)] = each.data
+        self._pulls = np.array(pulls)[:, free]
+        self.flops = float((np.diff(self._starts) ** 2.0).sum() + 300 * len(free))
+
+    def _informations(
+        self, points: Floats, rates: Floats, rows: Rows
+    ) -> tuple[list[sparse.csr_array], list[Floats], list[Floats]]:
+        """Each block's H at its usual ψ, that ψ, and the slopes of log κ."""
+        density, parts, usual, strengths = self._density, [], [], []
+        some = np.unique(np.arange(_INFORMED_AT) * len(points) // _INFORMED_AT)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], points.shape[1])
+        for j, model in enumerate(density.models):
+            usual.append(psi := model.variables.psi(rows[j]).mean(axis=0))
+            row = model.variables.moved(rows[j].mean(axis=0)[None], psi[None])[0]
+            total = sparse.csr_array((points.shape[1],) * 2)
+            for i in some:
+                at, rate = density.means(points[[i]], slopes=True)[j], sparse.diags_array(rates[i])
+                total += rate @ density.information(j, row, at) @ rate / len(some)
+            parts.append(total)
+            strengths.append(density.strengths(j, row, at, signs / np.sqrt(total.diagonal() + 1)))
+        return parts, usual, strengths
+
+    def _block_weights(self, rows: Rows) -> Floats:
+        """(B, blocks): κ"""
+        parts = zip(self._density.models, rows, self._psi, self._strengths, strict=True)
+        logs = [
+            ((m.variables.psi(own) - psi) * slopes).sum(axis=1) for m, own, psi, slopes in parts
+        ]
+        return np.asarray(np.exp(np.transpose(logs).clip(-_MOST_LOG_STRENGTH, _MOST_LOG_STRENGTH)))
+
+    def given(self, log_spreads: Floats, rows: Rows) -> Normal:
+        """One for each of the (B, pooled) spreads."""
+        count, precisions = len(log_spreads), np.exp(-2 * log_spreads)
+        strengths = np.broadcast_to(self._block_weights(rows), (count, len(rows)))
+        weights = np.hstack([strengths, np.ones((count, 1)), precisions])
+        entries, pulls = (np.einsum("bk,kn->bn", weights, e) for e in (self._entries, self._pulls))
+        threads = self._density.resources.threads_for(10 * count * self.flops)
+        factors = core.SparseFactors(self._starts, self._rows, entries, threads)
+        white, mean = factors.solve(pulls), np.tile(self.centre, (count, 1))
+        mean[:, self.free] += np.nan_to_num(factors.solve_transposed(white))
+        mean[:, self._density.hierarchy.spreads] = log_spreads
+        top = ((white**2).sum(axis=1) - (precisions * self._offsets).sum(axis=1)) / 2
+        sds = np.ones(mean.shape)
+        sds[:, self.free] = entries[:, self._starts[:-1]].clip(1e-300) ** -0.5
+        return Normal(self.free, factors, mean, sds, top - factors.log_determinants())
+
+    def of_spreads(self, log_spreads: Floats, rows: Rows) -> Floats:
+        """(B,): their log density with all else integrated out, up to a constant."""
+        h = self._density.hierarchy
+        centres = self.walls.points(self.centre[None])[:, h.pooled]
+        own = h.of_populations(centres, np.exp(log_spreads), 0 * log_spreads) + log_spreads
+        normal = self.given(log_spreads, rows)
+        for i, values in enumerate(h.values[k] for k in h.pooled.tolist()):  # it knows no bounds
+            own[:, i] += log_mass(normal.mean[:, values].clip(0, 1), normal.sds[:, values]).sum(
+                axis=1
+            )
+        return np.where(np.isnan(normal.log_mass), -np.inf, normal.log_mass + own.sum(axis=1))
