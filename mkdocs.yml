@@ -29,7 +29,7 @@ plugins:
 nav:
   - index.md
   - Tutorials: [own-simulator.md, scattered.md]
-  - How-to guides: [curves.md, errors.md, rounds.md, no-emulator.md, campaigns.md, calibrating.md, plots.md, trust.md, prediction.md]
+  - How-to guides: [curves.md, specimens.md, errors.md, rounds.md, no-emulator.md, campaigns.md, calibrating.md, plots.md, trust.md, prediction.md]
   - Reference: [input.md, files.md, warnings.md, api.md, upgrading.md]
   - Method: [method.md, sampling.md, coverage.md, honeycomb.md, performance.md]
   - development.md
