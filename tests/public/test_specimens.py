@@ -259,6 +259,9 @@ def test_labels_are_not_misread_in_silence(lines):
         if "merged" in e.code
     )
     assert "'1.1' and '1.10' were taken as one specimen" in notice.message
+    spaced = labels.replace({"1.1": "A 1", "1.2": "A\xa01"})
+    (notice,) = osscal.Study(**settings_of(table.assign(specimen=spaced))).warnings
+    assert "'A 1' and 'A\\xa01' of 'specimen' differ only" in notice.message
     with pytest.raises(osscal.InputError, match="another label"):
         osscal.Study(**settings_of(table.assign(specimen=labels.replace("1.2", "(new)"))))
 

@@ -17,7 +17,7 @@ from .positions import holds_dates, positions_in
 from .runs import without_failed_values
 from .settings import Settings
 from .sites import SiteList, keys_of_rows, list_sites, respelled_key_notices
-from .specimens import merged_levels, read_levels, unused_levels, with_levels
+from .specimens import read_levels, spelling_notices, unused_levels, with_levels
 from .tables import Request, Source, Table
 from .where import rows_where
 
@@ -73,7 +73,8 @@ def read_field(source: Source, settings: Settings) -> Field:
     unused = unused_levels(source, table, tests, settings)
     tests = replace(tests, levels=read_levels(table, settings), unused=unused)
     notices = [*table.notices, *respelled_key_notices(table, settings.site), *logged, *notices]
-    notices += [*_parameters_in_field(table, request), *excluded, *merged_levels(table, settings)]
+    notices += [*_parameters_in_field(table, request), *excluded]
+    notices += spelling_notices(table, settings)
     inputs = with_ranges(inputs, sites.values)
     return Field(whole, given, table, inputs, sites, tests, groups, along, names, notices)
 

@@ -1,12 +1,13 @@
 """The columns of the tests that tell specimens apart."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from .._support import InputError, Ints, Notice, counted, listed
+from .._support.wording import loose
 from .data import StudyData, Tests
 from .errors import about, require_column
 from .hierarchy import Levels
@@ -35,14 +36,21 @@ def read_levels(field: Table, settings: Settings) -> tuple[Levels, ...]:
     return tuple(found)
 
 
-def merged_levels(field: Table, settings: Settings) -> list[Notice]:
-    """Labels are matched as site keys are, so 1.1 and 1.10 are one. They may be meant as two."""
-    columns = (name for name in settings.level_columns if name != settings.site)
-    return [
-        each
-        for name in columns
-        for each in respelled_key_notices(field, name, "levels", "specimen")
-    ]
+def spelling_notices(field: Table, settings: Settings) -> Iterator[Notice]:
+    """Labels are matched as site keys are, so 1.1 and 1.10 are one, and A and a are two. Either may
+    be meant the other way."""
+    for name in settings.level_columns:
+        if name != settings.site:
+            yield from respelled_key_notices(field, name, "levels", "specimen")
+        first = dict[str, str]()
+        for label in keys_of_rows(field, name, "level")[0]:
+            if (other := first.setdefault(loose(label), label)) != label:
+                yield Notice(
+                    "doubtful_categories",
+                    f"{field.name}: the levels {other!r} and {label!r} of {name!r} differ only in "
+                    "case or spacing, and were taken as two. If they are one, spell them alike.",
+                )
+                break
 
 
 def with_levels(site: Ints, columns: Sequence[Levels]) -> Ints:
