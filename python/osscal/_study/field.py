@@ -74,7 +74,7 @@ def read_field(source: Source, settings: Settings) -> Field:
     tests = replace(tests, levels=read_levels(table, settings), unused=unused)
     notices = [*table.notices, *respelled_key_notices(table, settings.site), *logged, *notices]
     notices += [*_parameters_in_field(table, request), *excluded]
-    notices += spelling_notices(table, settings)
+    notices += spelling_notices(table, tests.levels, settings.site)
     inputs = with_ranges(inputs, sites.values)
     return Field(whole, given, table, inputs, sites, tests, groups, along, names, notices)
 

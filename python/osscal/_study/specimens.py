@@ -36,14 +36,14 @@ def read_levels(field: Table, settings: Settings) -> tuple[Levels, ...]:
     return tuple(found)
 
 
-def spelling_notices(field: Table, settings: Settings) -> Iterator[Notice]:
+def spelling_notices(field: Table, levels: Sequence[Levels], site: str | None) -> Iterator[Notice]:
     """Labels are matched as site keys are, so 1.1 and 1.10 are one, and A and a are two. Either may
     be meant the other way."""
-    for name in settings.level_columns:
-        if name != settings.site:
+    for column in levels:
+        if (name := column.name) != site:
             yield from respelled_key_notices(field, name, "levels", "specimen")
         first = dict[str, str]()
-        for label in keys_of_rows(field, name, "level")[0]:
+        for label in column.labels:
             if (other := first.setdefault(loose(label), label)) != label:
                 yield Notice(
                     "doubtful_categories",
