@@ -56,7 +56,9 @@ class Reach:
         self.functions.append(each)
         module = sys.modules.get(each.__module__)
         if module and vars(module) is each.__globals__:
-            self._values(module, vars(module), list(globals_of(each)))
+            # A local simulator travels with its globals, so no worker need import its module.
+            is_copied = each is self.objects[0] and "<locals>" in each.__qualname__
+            self._values(module, vars(module), [] if is_copied else list(globals_of(each)))
             if vars(module).get(each.__name__) is each:
                 own = {n: getattr(each, n) for n in ("__defaults__", "__kwdefaults__")}
                 own = {n: v for n, v in own.items() if v}

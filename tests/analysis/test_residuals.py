@@ -1,8 +1,5 @@
 """The checks of the residuals: what each finds, and that the lines that it gives mend it."""
 
-import re
-import tomllib
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,59 +9,7 @@ import osscal
 import synthetic
 from osscal._analysis.assessment.linear import LinearBlock
 from osscal._model.influence import bias_freedom
-
-
-def calibrated(field, **settings):
-    """y = a·x + b"""
-    design = pd.DataFrame(np.random.default_rng(0).uniform(-3, 3, (14, 2)), columns=["a", "b"])
-    runs = pd.merge(pd.DataFrame({"x": np.unique(field["x"])}), design, "cross")
-    names = {"inputs": ["x"], "outputs": ["y"], "parameters": ["a", "b"], "discrepancy": "none"}
-    study = osscal.Study(
-        field=field, runs=runs.assign(y=runs.a * runs.x + runs.b), **names | settings
-    )
-    return osscal.calibrate(study, draws=1000, starts=3)
-
-
-def said(result):
-    about_runs = ("prior_wider_than_runs", "more_runs_needed")
-    return {each.code: each.message for each in result.warnings if each.code not in about_runs}
-
-
-def advice(message):
-    """The first section that it quotes, with the lines that follow in that sentence."""
-    sentence = re.search(r"`\[.*?(\. |\.$)", message.replace("`[noise]`", ""))[0]
-    return tomllib.loads("\n".join(re.findall(r"`(.*?)`", sentence)))
-
-
-def noise(count, seed):
-    return 0.05 * np.random.default_rng(seed).standard_normal(count)
-
-
-X = np.linspace(0, 1, 60)
-
-
-def test_a_drift_is_found_along_its_input_and_its_remedy_widens_the_intervals():
-    drift = np.linalg.cholesky(0.9 ** np.abs(np.subtract.outer(range(60), range(60)))) @ noise(
-        60, 1
-    )
-    field = pd.DataFrame({"x": X, "y": X + drift}).sample(frac=1, random_state=0)
-    result = calibrated(field)
-    assert list(said(result)) == ["residuals_correlated"]
-    assert result.assess().verdict.startswith("Do not rely")
-    lines = advice(said(result)["residuals_correlated"])
-    assert lines == {"errors": {"drift": {"along": "x"}}}
-    mended = calibrated(field, **lines)
-    assert "residuals_correlated" not in said(mended)
-    assert mended.draws.a.std() > 2.5 * result.draws.a.std()
-
-
-def test_batches_in_the_order_of_the_rows_are_found_beside_a_bias():
-    x, batch = np.random.default_rng(2).permutation(X), np.arange(60) // 10
-    field = {"x": x, "batch": batch, "y": x + 3 * noise(6, 3)[batch] + noise(60, 4)}
-    assert "from one row" in said(calibrated(field, discrepancy="gp"))["residuals_correlated"]
-    assert "residuals_correlated" not in said(
-        calibrated(field, errors={"b": {"shared_by": "batch"}})
-    )
+from residuals import X, advice, calibrated, noise, said
 
 
 def test_scatter_beyond_the_stated_noise_is_found_without_repeats_and_mended():
@@ -93,18 +38,6 @@ def test_outliers_do_not_hide_one_another_or_pass_for_anything_else(rows, settin
     assert [each.code for each in result.assess().warnings].count("suspect_tests") == bool(rows)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_neither_limits_nor_a_stated_negative_correlation_pass_for_a_drift(seed):
-    x = np.linspace(0, 1, 150)
-    y = 0.3 * x + noise(150, seed)
-    limited = {"x": x, "y": [value if value > 0.15 else "<0.15" for value in y]}
-    assert said(calibrated(limited, noise={"y": 0.05})) == {}
-    covariance = np.eye(60) - 0.45 * (np.eye(60, k=1) + np.eye(60, k=-1))
-    field = {"x": X, "y": X + np.linalg.cholesky(covariance) @ noise(60, seed)}
-    errors = {"known": {"covariance": 0.05**2 * covariance}}
-    assert said(calibrated(field, noise={"y": 0}, errors=errors)) == {}
-
-
 def test_subjects_that_merely_differ_are_not_peeled_off_one_test_after_another(shared):
     field = pd.read_csv(shared / "theophylline" / "field.csv").query("subject <= 6")
     ranges = {"ke": [-3.2, -1.8], "ka": [-0.5, 1.5], "cl": [-4, -2.5]}  # of their logarithms
@@ -130,13 +63,6 @@ def test_one_bad_repeat_is_named_and_not_its_site_s_other_tests():
     y = x + noise(40, 7) + 0.6 * (np.arange(40) == 13)
     result = calibrated({"x": x, "y": y}, discrepancy="gp")
     assert [each.test for each in result._sampled.findings.residuals.outliers] == [13]
-
-
-@pytest.mark.parametrize(("count", "is_unknown"), [(2, True), (4, True), (7, False)])
-def test_a_noise_that_the_tests_cannot_show_makes_no_usable_answer(count, is_unknown):
-    field = {"x": (x := np.linspace(0, 1, count)), "y": x + noise(count, 8)}
-    assert ("noise_unknown" in said(calibrated(field))) == is_unknown
-    assert "noise_unknown" not in said(calibrated(field, noise={"y": 0.05}))
 
 
 def test_an_output_of_one_test_draws_no_warning_if_others_settle_the_answer():

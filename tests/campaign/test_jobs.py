@@ -70,15 +70,14 @@ def test_random_runs_differ_and_a_seed_repeats_them():
     assert campaigns(jobs=2) == campaigns(jobs=3) == campaigns(timeout=60)
 
 
-def hangs(run, a, b):
-    Path(f"pid-{os.getpid()}").touch()
-    signal.pause()
-
-
 @posix_only
 @pytest.mark.parametrize("ending", ["SIGINT", "SIGTERM", "SIGKILL"])
 @pytest.mark.parametrize("kind", ["function", "deck"])
 def test_no_solver_outlives_the_campaign(ending, kind, tmp_path):
+    def hangs(run, a, b):
+        Path(f"pid-{os.getpid()}").touch()
+        signal.pause()
+
     command = ["sh", "-c", 'touch "$0/pid-$$"; sleep 600', tmp_path, "{run}"]
     table = {"function": hangs} if kind == "function" else {"command": command, "files": []}
     study = osscal.Study(field=FIELD, **SETTINGS, simulator=table)

@@ -5,7 +5,6 @@ import multiprocessing
 import os
 import signal
 import socket
-import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -15,7 +14,15 @@ import psutil
 import pytest
 
 import osscal
-from simulators import FIELD, SETTINGS, has_ended, plain, wait_until
+from simulators import (
+    FIELD,
+    SETTINGS,
+    SOLVER_COMMAND,
+    calls_the_solver,
+    has_ended,
+    plain,
+    wait_until,
+)
 
 pytestmark = [
     pytest.mark.skipif(os.name != "posix", reason="needs fork and signals"),
@@ -44,12 +51,6 @@ if sys.argv[1] == "2" and not os.path.exists("pids"):
     time.sleep(600)
 print(1, 2)
 """
-COMMAND = [sys.executable, "-S", "-E", "solver.py", "{run}"]
-
-
-def wrapper(run, a, b):
-    subprocess.run([*COMMAND[:-1], str(run)], stdout=subprocess.DEVNULL, check=True)
-    return a, b
 
 
 @pytest.fixture(autouse=True)
@@ -89,7 +90,9 @@ def hung_campaign(simulator, pool=False, **options):
         process.join()
 
 
-@pytest.mark.parametrize("simulator", [COMMAND, wrapper], ids=["command", "function"])
+@pytest.mark.parametrize(
+    "simulator", [SOLVER_COMMAND, calls_the_solver], ids=["command", "function"]
+)
 def test_a_timeout_stops_children_that_left_the_group(simulator):
     for timeout in (1, 4, 16):  # the solver must have had time to start them
         runs = osscal.simulate(STUDY, DESIGN[:2], simulator, timeout=timeout, out="runs.csv")
@@ -100,7 +103,9 @@ def test_a_timeout_stops_children_that_left_the_group(simulator):
     assert all(map(has_ended, solvers()))
 
 
-@pytest.mark.parametrize("simulator", [COMMAND, wrapper], ids=["command", "function"])
+@pytest.mark.parametrize(
+    "simulator", [SOLVER_COMMAND, calls_the_solver], ids=["command", "function"]
+)
 def test_a_run_that_fails_stops_what_it_started(simulator):
     Path("fail").touch()
     assert "exit status 1" in osscal.simulate(STUDY, DESIGN, simulator, timeout=500).failure[1]
@@ -119,12 +124,12 @@ def test_a_command_that_succeeds_may_leave_a_server():
 @pytest.mark.parametrize(
     ("ending", "simulator", "options"),
     [
-        ("SIGTERM", COMMAND, {}),
-        ("SIGHUP", COMMAND, {"timeout": 500}),
-        ("SIGKILL", COMMAND, {}),
-        ("SIGKILL", COMMAND, {"pool": True}),
-        ("SIGKILL", wrapper, {"timeout": 500}),
-        ("SIGTERM", wrapper, {}),
+        ("SIGTERM", SOLVER_COMMAND, {}),
+        ("SIGHUP", SOLVER_COMMAND, {"timeout": 500}),
+        ("SIGKILL", SOLVER_COMMAND, {}),
+        ("SIGKILL", SOLVER_COMMAND, {"pool": True}),
+        ("SIGKILL", calls_the_solver, {"timeout": 500}),
+        ("SIGTERM", calls_the_solver, {}),
     ],
 )
 def test_solvers_end_with_their_campaign(ending, simulator, options):
@@ -135,7 +140,7 @@ def test_solvers_end_with_their_campaign(ending, simulator, options):
 
 
 def test_a_resume_stops_a_run_whose_watchdog_was_killed_too():
-    with hung_campaign(COMMAND) as campaign:
+    with hung_campaign(SOLVER_COMMAND) as campaign:
         for child in psutil.Process(campaign).children():
             if child.pid not in solvers():
                 child.kill()
@@ -162,7 +167,7 @@ def test_an_interrupted_campaign_stops_the_commands_on_its_threads():
 
     jobs, pool = [], Interrupted(2)
     with pytest.raises(KeyboardInterrupt):
-        osscal.simulate(STUDY, DESIGN, COMMAND, executor=pool)
+        osscal.simulate(STUDY, DESIGN, SOLVER_COMMAND, executor=pool)
     pool.shutdown(wait=False)
     wait_until(lambda: all(map(has_ended, solvers())))
 
@@ -189,7 +194,7 @@ def no_locks(monkeypatch):
 
 def test_without_locks_one_campaign_still_writes_at_a_time(no_locks):
     osscal.simulate(STUDY, DESIGN[:1], plain, out="runs.csv")
-    with hung_campaign(COMMAND), pytest.raises(osscal.InputError, match="another campaign"):
+    with hung_campaign(SOLVER_COMMAND), pytest.raises(osscal.InputError, match="another campaign"):
         osscal.simulate(STUDY, DESIGN, plain, out="runs.csv")
     assert Path(".runs.csv.lock").exists()
     assert len(osscal.simulate(STUDY, DESIGN, plain, out="runs.csv")) == 3
@@ -200,7 +205,7 @@ def test_without_locks_a_claim_from_another_machine_is_left_to_the_user(no_locks
     with monkeypatch.context() as elsewhere:
         elsewhere.setattr(socket, "gethostname", lambda: "node7")
         osscal.simulate(STUDY, DESIGN[:1], plain, out="runs.csv")
-        with hung_campaign(COMMAND):
+        with hung_campaign(SOLVER_COMMAND):
             pass
     with pytest.raises(osscal.InputError, match=r"on node7 .* delete .*\.runs\.csv\.lock"):
         osscal.simulate(STUDY, DESIGN, plain, out="runs.csv")

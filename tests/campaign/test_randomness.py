@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import random
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -12,30 +11,13 @@ import pandas as pd
 import pytest
 
 import osscal
+from random_simulators import DRAWS, Noisy, draws_all, seed_all, seeds_itself
 from simulators import FIELD, SETTINGS, write_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 STUDY = osscal.Study(field=FIELD, **SETTINGS)
 DESIGN = osscal.design(STUDY, runs=2)[:3]
-SHARED = {}
-DRAWS = {
-    "numpy": lambda: np.random.normal(),  # noqa: NPY002
-    "random": lambda: random.random(),
-    "generator": lambda: SHARED["generator"].random(),
-    "spawned": lambda: SHARED["generator"].spawn(1)[0].random(),
-    "legacy": lambda: SHARED["legacy"].normal(),
-    "instance": lambda: SHARED["instance"].gauss(),
-}
-
-
-def seed_all(seed=0):
-    np.random.seed(seed)  # noqa: NPY002
-    random.seed(seed)
-    SHARED["generator"], SHARED["legacy"] = np.random.default_rng(seed), np.random.RandomState(seed)
-    SHARED["instance"] = random.Random(seed)
-    for draw in DRAWS.values():  # leaves a spare normal number in those that keep one
-        draw()
 
 
 def test_under_a_timeout_runs_differ_and_a_seed_repeats_them():
@@ -105,23 +87,6 @@ def test_a_retry_gets_new_numbers():
             osscal.simulate(STUDY, DESIGN[:1], fails, timeout=60)
         reasons.add(str(caught.value))
     assert len(reasons) == 2
-
-
-def seeds_itself(run, a, b):
-    seed_all(run)
-    return sum(draw() for draw in DRAWS.values()), a
-
-
-def draws_all(a, b):
-    return DRAWS["numpy"](), DRAWS["generator"]()
-
-
-class Noisy:
-    def __init__(self):
-        self.rng = np.random.default_rng(0)
-
-    def __call__(self, a, b):
-        return self.rng.random(), a
 
 
 def forked_pool():

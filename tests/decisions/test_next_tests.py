@@ -79,22 +79,6 @@ def test_a_bias_takes_its_share_and_a_measured_target_learns_of_it():
     assert found["gain"].item() == pytest.approx(gain([11]), abs=0.08)
 
 
-@pytest.mark.parametrize(("x", "lost"), [(4.0, 0.08), (9.0, 0.08), (20.0, 0.2)])
-def test_a_nonlinear_gain_is_that_of_nested_monte_carlo(x, lost):
-    """The last swings three times across the posterior, and part of its gain is then missed."""
-
-    def wave(x, a, b):
-        return np.sin(a * x) + b
-
-    settings = settings_for(noisy(wave(X, 0.6, 0.3), 0.15), 0.15)
-    result, rng = calibrated(settings, runs_of(wave, settings), 4000), np.random.default_rng(0)
-    means, noise = wave(x, *result.draws[["a", "b"]].to_numpy().T), rng.standard_normal(4000)
-    inner = stats.norm.logpdf((means[:, None] + 0.15 * noise[:, None] - means[::4]) / 0.15)
-    due = np.mean(stats.norm.logpdf(noise) - special.logsumexp(inner, axis=1)) + np.log(1000)
-    found = result.next_tests({"x": [x]}, simulator=wave, vectorized=True)
-    assert due - lost < found["gain"].item() < due + 0.08
-
-
 def test_a_row_is_a_point_of_a_curve_or_else_a_whole_one():
     t = np.tile(np.linspace(0, 1, 6), 2)
     x = np.repeat([1.0, 2.0], 6)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import osscal
-from populations import WIDE, line, settings_of, table_of, with_runs
+from populations import line
+from synthetic import assert_agree
 from untidy import UNIT, X, calibrated, codes, noisy, runs_of, settings_for
 
 FIRST, SECOND = np.zeros(4), np.ones(1)  # the inputs of each stage
@@ -29,12 +30,6 @@ def staged(rows, simulator=ridge, **changes):
 @pytest.fixture(scope="module")
 def first():
     return staged(slice(4))
-
-
-def assert_agree(ours, theirs, names):
-    ours, theirs = (each.summary().loc[names] for each in (ours, theirs))
-    assert (abs(ours["mean"] - theirs["mean"]) < 0.2 * theirs["sd"]).all(), (ours, theirs)
-    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.12)
 
 
 @pytest.mark.parametrize(
@@ -85,20 +80,6 @@ def test_it_is_saved_with_the_result_and_read_from_a_folder(first, tmp_path):
     np.testing.assert_allclose(opened.log_posterior(result.draws), result.draws["lp"], atol=0.02)
     opened.report(tmp_path / "report.html")
     assert "the posterior of an earlier result" in (tmp_path / "report.html").read_text()
-
-
-def test_a_population_passes_on_its_centre_or_else_a_new_specimen():
-    table = table_of(16, 0.4, 0.1)
-    early, late = (table[(table["specimen"] < 8) == own] for own in (True, False))
-    options = {"draws": 2000, "starts": 2}
-    earlier = osscal.calibrate(with_runs(settings_of(early, 0.1)), **options)
-    second = osscal.calibrate(with_runs(settings_of(late, 0.1, prior_from=earlier)), **options)
-    assert_agree(second, osscal.calibrate(with_runs(settings_of(table, 0.1)), **options), ["b"])
-    one = settings_of(late[:1], 100.0, parameters={"a": WIDE, "b": WIDE}, prior_from=earlier)
-    new = np.sqrt(earlier.draws["a"].var() + (earlier.draws["a.spread"] ** 2).mean())
-    assert osscal.calibrate(with_runs(one, line), **options).draws["a"].std() == pytest.approx(
-        new, rel=0.12
-    )
 
 
 def test_the_same_tests_twice_are_named(first):

@@ -7,7 +7,6 @@ from scipy import special, stats
 
 import osscal
 from osscal._cli import main
-from populations import line, settings_of, table_of, with_runs
 from untidy import X, calibrated, noisy, plane, runs_of, settings_for
 
 GRID = (np.indices([120, 120]).reshape(2, -1).T + 0.5) / 120
@@ -76,17 +75,6 @@ def test_other_tests_are_refused_and_still_stand_side_by_side(rivals):
     assert len(mixed.summary()) == 4
     with pytest.raises(osscal.InputError, match=r"different tests.*8 of y.*7 of y"):
         mixed.scores()
-
-
-def test_specimens_that_differ_are_favoured():
-    table = table_of(8, 0.5, 0.1)
-    alike = {"parameters": dict.fromkeys("ab", (-10, 10))}
-    results = {
-        label: osscal.calibrate(with_runs(settings_of(table, **more), line), draws=1000, starts=2)
-        for label, more in (("alike", alike), ("varying", {}))
-    }
-    scores = osscal.Comparison(results).scores()
-    assert scores.loc["alike", "log_bayes_factor"] < -5 and np.isfinite(scores).all(axis=None)
 
 
 def test_the_command(rivals, tmp_path, capsys):

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import sys
 import time
 from contextlib import contextmanager
@@ -101,3 +102,16 @@ def wait_until(condition):
 
 def proportional(x, a):
     return a * x
+
+
+SOLVER_COMMAND = [sys.executable, "-S", "-E", "solver.py", "{run}"]
+
+
+def calls_the_solver(run, a, b):
+    subprocess.run([*SOLVER_COMMAND[:-1], str(run)], stdout=subprocess.DEVNULL, check=True)
+    return a, b
+
+
+def stepped(x, a, b):
+    """No smooth surrogate follows it."""
+    return np.floor(40 * a) / 40 * np.cos(2 * x) + b * (1 + x) + 0.05 * np.sin(150 * a * x)

@@ -3,7 +3,10 @@
 import numpy as np
 from scipy import optimize
 
+import osscal
+
 X = np.linspace(0.1, 3, 12)
+QUICK = {"vectorized": True, "draws": 1600}
 LEVELS = (0.16, 0.5, 0.84)
 
 
@@ -53,3 +56,7 @@ def assert_is_right(draws, expected):
     found, sd = np.quantile(np.log(draws[["a", "b"]]), LEVELS, axis=0), np.ptp(expected, 0) / 2
     assert np.abs((found[1] - expected[1]) / sd).max() < 0.2
     assert np.abs(np.ptp(found, 0) / (2 * sd) - 1).max() < 0.25
+
+
+def run(settings, model, **options):
+    return osscal.run(osscal.Study(**settings), model, **QUICK | options)

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.stats import qmc
 
 import osscal
 
 TRUTH = {"a": 1.6, "b": -0.2}
+OUTPUTS = ["y1", "y2", "w"]
 RANGES = {"a": [1.0, 3.0], "b": [-1.0, 1.0]}
 
 
@@ -86,3 +88,33 @@ def assert_written(read, frame, **options):
     """NumPy 1 on Windows counts in 32 bits, and pandas reads 64."""
     widened = frame.astype({name: np.int64 for name in frame.select_dtypes(np.int32)})
     pd.testing.assert_frame_equal(read, widened, **options)
+
+
+def assert_sound(result):
+    """Finite numbers, no negative variance, and chains that moved."""
+    summary = result.summary()
+    assert np.isfinite(summary).all(axis=None)
+    assert (summary["ess"] > 100).all()
+    for table in (result.loo(), result.predict()):
+        assert np.isfinite(table[["mean", "sd"]]).all(axis=None)
+    assert min(own.variance.min() for own in result._calibration.predictive.draws) >= 0
+
+
+def sd_ratios(result):
+    """Each parameter's posterior sd over that of its prior, the default Beta(2, 2)."""
+    widths = [parameter.width for parameter in result.study._data.parameters]
+    return result.summary()["sd"] / stats.beta(2, 2, scale=widths).std()
+
+
+def assert_finds_the_truth(result, widest=0.6):
+    """The prior holds the truth within 4 sd too, so the posterior must also be narrower than it."""
+    truth = pd.Series(TRUTH)
+    summary = result.summary().loc[truth.index]
+    assert (abs(summary["mean"] - truth) < 4 * summary["sd"]).all()
+    assert sd_ratios(result)[truth.index].max() < widest
+
+
+def assert_agree(ours, theirs, names):
+    ours, theirs = (each.summary().loc[names] for each in (ours, theirs))
+    assert (abs(ours["mean"] - theirs["mean"]) < 0.2 * theirs["sd"]).all(), (ours, theirs)
+    np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.12)

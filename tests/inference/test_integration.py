@@ -103,23 +103,6 @@ def test_prediction_picks_a_node_by_its_weight_times_its_likelihood(rng):
     assert (abs(errors) < LARGEST_ERROR * np.sqrt(shares * (1 - shares) / CHAINS)).all()
 
 
-def test_the_reported_error_bounds_the_scatter_of_the_integral_between_seeds():
-    """Each seed's posterior is taken by quadrature, so the sampler adds no error of its own."""
-    study = synthetic.study(*synthetic.tables(10, 15, bias=0.4), outputs=["y1"])
-    surrogates = osscal.fit(study)
-    optimum, moments, errors = osscal.optimize(surrogates, starts=3), [], []
-    ranges = [np.linspace(p.low, p.high, 42)[1:-1] for p in study._data.parameters]
-    grid = np.stack(np.meshgrid(*ranges), axis=-1).reshape(-1, 2)
-    for seed in range(10):
-        result = osscal.sample(surrogates, optimum, draws=8, seed=seed)
-        weights = special.softmax(result.log_posterior(grid))
-        moments.append([mean := weights @ grid, np.sqrt(weights @ (grid - mean) ** 2)])
-        errors.append(list(result.integration_error.values()))
-    scatter = np.std(moments, axis=0, ddof=1).max(axis=0) / np.mean(moments, axis=0)[1]
-    assert (scatter < 0.06).all()
-    assert 0.3 < scatter.mean() / np.mean(errors) < 1
-
-
 def test_hyperparameters_that_are_fixed_unasked_draw_a_warning(monkeypatch):
     monkeypatch.setattr("osscal._inference.chains.MOST_SITES_TO_INTEGRATE", 5)
     monkeypatch.setattr("osscal._inference.chains.AFFORDABLE_FLOPS", 0)

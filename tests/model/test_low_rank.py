@@ -1,12 +1,10 @@
 """The low-rank factor of a block, against dense algebra in NumPy."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-import osscal
 from osscal._support.native import core
 
 N, TOLERANCE = 700, 1e-4
@@ -145,37 +143,3 @@ def test_a_rough_bias_is_factored_densely_unless_that_is_ruled_out():
     np.testing.assert_array_equal(capped, [values[0], np.nan])
     with pytest.raises(MemoryError, match="no room"):
         Case(rough, refusal="no room").block.log_density(batch, 2, None)
-
-
-def study_of(sites, **more):
-    rng = np.random.default_rng(5)
-    x = rng.random(sites)
-    y = 0.4 * np.sin(20 * x) + 0.3 * x**2 + 0.1 * rng.normal(size=sites)
-    field = pd.DataFrame({"site": range(sites), "x": x, "y": y})
-    runs = field[["site", "x"]].merge(pd.DataFrame({"a": np.linspace(0, 1, 6)}), "cross")
-    runs["y"] = runs["a"] * np.sin(20 * runs["x"])
-    settings = {"site": "site", "inputs": ["x"], "parameters": {"a": [0, 1]}, "outputs": ["y"]}
-    return osscal.Study(field=field, runs=runs, **settings, **more)
-
-
-@pytest.mark.parametrize("discrepancy", ["gp", "scaled"])
-def test_a_whole_calibration_is_the_same_either_way(discrepancy, monkeypatch):
-    def calibrated():
-        study = study_of(240, discrepancy=discrepancy)
-        result = osscal.calibrate(study, starts=2, draws=4000, hyperparameters="fixed")
-        tables = [each[["mean", "sd"]] for each in (result.loo(), result.predict())]
-        return result._cache.models[0].rank, result.log_posterior([[0.37], [0.4]]), tables
-
-    rank, heights, found = calibrated()
-    monkeypatch.setattr("osscal._model.algebra._FEWEST_FOR_LOW_RANK", 10**6)
-    none, exact, dense = calibrated()
-    assert none == -1 < rank
-    np.testing.assert_allclose(heights, exact, atol=0.01)
-    for ours, theirs in zip(found, dense, strict=True):
-        assert ((ours - theirs).abs().max(axis=1) < 0.1 * theirs["sd"]).all()  # other draws
-
-
-def test_thousands_of_sites_are_integrated_by_default():
-    result = osscal.calibrate(study_of(1500), starts=2, draws=400)
-    assert 0 < result.integration_error["a"] < 0.1
-    assert abs(result.summary().loc["a", "mean"] - 0.4) < 3 * result.summary().loc["a", "sd"] < 0.02

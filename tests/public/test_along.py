@@ -1,6 +1,5 @@
-"""Studies of curves from end to end, against quadrature and the truth."""
+"""Calibrating curves, against quadrature and the truth."""
 
-import pickle
 
 import numpy as np
 import pandas as pd
@@ -8,76 +7,22 @@ import pytest
 from scipy import stats
 
 import osscal
+from decays import (
+    GRID,
+    K,
+    X,
+    assert_matches,
+    calibrated,
+    codes,
+    decay,
+    measured,
+    own_grid,
+    residuals,
+    settings,
+    unknown_noise,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::osscal.CalibrationWarning")
-X, GRID = (1.0, 1.25, 1.5, 1.75, 2.0), np.linspace(0, 5, 101)
-K = np.linspace(0.55, 0.85, 601)
-
-
-def decay(x, t, k):
-    return x * np.exp(-k * t)
-
-
-def own_grid(x, k):
-    return {"t": GRID, "y": decay(x, GRID, k)}
-
-
-def measured(sites=X, count=25, seed=0, error=lambda rng, x, t: 0.0):
-    rng, tables = np.random.default_rng(seed), []
-    for i, x in enumerate(sites):
-        t = np.sort(rng.uniform(0, 4, count + 3 * i))
-        y = decay(x, t, 0.7) + 0.02 * rng.normal(size=len(t)) + error(rng, x, t)
-        tables.append(pd.DataFrame({"x": x, "t": t, "y": y}))
-    return pd.concat(tables, ignore_index=True)
-
-
-def settings(field, **changes):
-    usual = {"field": field, "inputs": ["x"], "along": "t", "outputs": ["y"], "discrepancy": "none"}
-    return usual | {"parameters": {"k": {"range": [0.2, 1.5], "prior": "uniform"}}} | changes
-
-
-def calibrated(field, simulator=decay, options=None, runs=14, **changes):
-    plan = osscal.Study(**settings(field, **changes))
-    runs = osscal.simulate(plan, osscal.design(plan, runs=runs), simulator)
-    study = osscal.Study(**settings(field, **changes), runs=runs)
-    return osscal.calibrate(study, draws=1200, starts=3, **options or {})
-
-
-def residuals(field):
-    return field["y"].to_numpy(float) - decay(field["x"].values, field["t"].values, K[:, None])
-
-
-def assert_matches(result, log_density, shift=0.12, width=0.08):
-    weights = np.exp(log_density - log_density.max())
-    mean = np.average(K, weights=weights)
-    sd, found = np.average((K - mean) ** 2, weights=weights) ** 0.5, result.summary().loc["k"]
-    assert found["mean"] == pytest.approx(mean, abs=shift * sd)
-    assert found["sd"] == pytest.approx(sd, rel=width)
-
-
-def unknown_noise(field):
-    """With a prior that is flat in the sd."""
-    return -(len(field) - 1) / 2 * np.log((residuals(field) ** 2).sum(axis=1))
-
-
-def codes(result):
-    return {notice.code for notice in result.warnings}
-
-
-@pytest.fixture(scope="module")
-def result():
-    return calibrated(measured(), own_grid)
-
-
-@pytest.fixture(scope="module")
-def biased():
-    field = measured(count=10, error=lambda _, x, t: 0.2 * np.sin(t) * x)
-    return calibrated(field, own_grid, {"hyperparameters": "fixed"}, discrepancy="gp")
-
-
-def test_every_point_counts(result):
-    assert_matches(result, unknown_noise(measured()))
-    assert codes(result) == set()
 
 
 def test_one_curve_with_no_inputs_runs_and_settles():
@@ -111,34 +56,12 @@ def test_a_drift_widens_the_answer_and_its_lack_is_told():
     assert "residuals_correlated" not in codes(result)
 
 
-@pytest.mark.parametrize("size", [0.0, 0.03])
-def test_a_misfit_that_all_curves_share_is_found_and_its_remedy_works(size):
-    x, t = np.repeat(np.linspace(1, 2, 12), 6), np.tile([0.3, 0.6, 1, 1.5, 2.2, 3], 12)
-    y = decay(x, t, 0.7) + size * np.tile([1, -1, 1, -1, 1, -1], 12)
-    field = pd.DataFrame({"x": x, "t": t, "y": np.random.default_rng(0).normal(y, 0.02)})
-    found = [n.message for n in calibrated(field).warnings if n.code == "residuals_correlated"]
-    assert ['`shared_by = "t"`' in each for each in found] == [True] * bool(size)
-    mended = calibrated(field, errors={"shape": {"shared_by": "t"}})
-    assert "residuals_correlated" not in codes(mended)
-
-
 def test_the_fit_without_a_large_drift_is_told():
     field = measured(error=lambda rng, x, t: 0.15 * np.sin(t + 4 * x))
     result = calibrated(field, errors={"drift": {"along": "t"}}, noise={"y": 0.02})
     told = " ".join(repr(result).split()).partition("With no drift the best fit would be k = ")[2]
     best = K[(residuals(field) ** 2).sum(axis=1).argmin()]
     assert K[0] < best < K[-1] and float(told.split()[0]) == pytest.approx(best, abs=0.002)
-
-
-def test_a_far_point_is_named_and_heavy_tails_discount_it():
-    field = measured(X[:2])
-    field.loc[7, "y"] += 0.5
-    (notice,) = (n for n in calibrated(field).warnings if n.code == "suspect_tests")
-    line = f"t != {float(field.t[7])!r}"
-    assert f'where = ["{line}"]' in notice.message
-    assert "suspect_tests" not in codes(calibrated(field, where=[line]))
-    result = calibrated(field, noise_tails=4, noise={"y": 0.02})
-    assert_matches(result, stats.t.logpdf(residuals(field) / 0.02, 4).sum(axis=1), 0.2, 0.12)
 
 
 def test_limits_on_a_curve_match_quadrature():
@@ -206,72 +129,6 @@ def test_curves_mix_with_an_output_that_has_one_value_a_site():
     assert result.predict_draws(draws=3).count().to_dict() == {"y": 3 * len(field), "area": 15}
 
 
-def test_the_tested_points_are_predicted_with_the_posteriors_spread(result):
-    table, field, k = result.predict(), measured(), result.draws["k"].values[:, None]
-    assert np.array_equal(table[["x", "t"]], field[["x", "t"]])
-    values = decay(field["x"].values, field["t"].values, k)
-    assert table["mean"].values == pytest.approx(values.mean(axis=0), abs=2e-4)
-    assert table["sd"].values == pytest.approx(values.std(axis=0), rel=0.1, abs=1e-4)
-    assert result.predict(noise=True)["sd"].values == pytest.approx(0.02, rel=0.15)
-
-
-@pytest.mark.parametrize("with_runs", [False, True])
-def test_new_inputs_and_positions_are_predicted(result, with_runs):
-    wanted = pd.DataFrame({"x": [1.6, 1.6, 1.0, 1.0], "t": [0.33, 4.9, 4.5, 2.2]})
-    runs = None
-    if with_runs:
-        runs = osscal.simulate(result.study, osscal.design(result.study, sites=wanted), decay)
-    table, k = result.predict(runs, sites=wanted), result.summary().loc["k", "mean"]
-    assert table[["x", "t"]].values.tolist() == [[1.6, 0.33], [1.6, 4.9], [1, 2.2], [1, 4.5]]
-    assert table["mean"].values == pytest.approx(decay(table["x"], table["t"], k).values, abs=5e-4)
-    assert (table["sd"] < 3e-3).all()
-
-
-def test_positions_beyond_all_runs_are_not_made_up(result):
-    with pytest.warns(osscal.CalibrationWarning, match="too few runs reach"):
-        table = result.predict(sites={"x": [1.0, 1.0], "t": [1, 6]})
-    assert table["t"].tolist() == [1]
-
-
-def test_interpolating_between_sparse_positions_is_in_the_interval():
-    field = pd.DataFrame({"x": 1.0, "t": [0, 2, 4, 6], "y": decay(1, np.arange(0, 8, 2), 0.7)})
-    table = calibrated(field, noise={"y": 1e-3}).predict(sites={"t": [0.7, 1, 3]})
-    assert (np.abs(table["mean"] - decay(1, table["t"], 0.7)) < 2 * table["sd"]).all()
-
-
-def test_the_bias_is_learned_along_the_curve_and_between_sites(biased):
-    wanted = pd.DataFrame({"x": 1.6, "t": np.linspace(0.5, 3.5, 30)})
-    table, truth = (
-        biased.predict(sites=wanted),
-        decay(1.6, wanted["t"], 0.7) + 0.32 * np.sin(wanted["t"]),
-    )
-    assert np.abs(table["mean"] - truth).max() < 0.025
-    assert (np.abs(table["mean"] - truth) < 3 * table["sd"]).all()
-    own, alone = (biased.loo_summary(bias=bias)["rmse"].item() for bias in (True, False))
-    assert own < 0.03 < 0.1 < alone
-
-
-@pytest.mark.parametrize("options", [{}, {"noise": True}, {"bias": False}])
-def test_joint_draws_have_the_predictions_moments(biased, options):
-    wanted = {"x": [1.6, 1.6, 1.0], "t": [1.0, 1.1, 2.0]}
-    table = biased.predict(sites=wanted, **options)
-    draws = biased.predict_draws(sites=wanted, draws=1500, **options)["y"].unstack("draw")
-    assert (np.abs(draws.mean(axis=1).values - table["mean"]) < 0.15 * table["sd"]).all()
-    assert draws.std(axis=1).values == pytest.approx(table["sd"].values, rel=0.1)
-    assert (np.corrcoef(draws.values)[0, 1] > 0.9) == ("noise" not in options)
-
-
-@pytest.mark.parametrize("sites", [[1.0], [1.0] * 4, X])
-def test_leaving_out_hides_a_whole_curve_or_a_stretch(sites):
-    """A drift would let a point's neighbours give it away."""
-    field = measured(sites, 50, error=lambda rng, x, t: 0.1 * np.sin(6 * t + 6 * rng.random()))
-    errors = {"drift": {"along": "t", "sd": 0.07, "length": 0.3}}
-    scores = calibrated(field, errors=errors, noise={"y": 0.02}).loo_summary().loc["y"]
-    assert scores["tests"] == len(field)
-    assert 0.055 < scores["rmse"] < 0.09
-    assert scores["coverage"] > 0.9
-
-
 def test_dates_come_back_as_dates():
     days = pd.date_range("2024-01-01", periods=30)
     field = pd.DataFrame({"t": days, "y": measured([1.0], 30)["y"]})
@@ -282,32 +139,6 @@ def test_dates_come_back_as_dates():
     result = calibrated(field, simulator, inputs=[])
     assert result.predict()["t"].tolist() == result.loo()["t"].tolist() == days.tolist()
     assert result.predict(sites={"t": ["2024-01-05 12:00"]})["t"].item().hour == 12
-
-
-def test_a_result_is_saved_whole(biased, tmp_path):
-    table = biased.predict()
-    biased.save(tmp_path / "saved.npz")
-    for other in (osscal.load(tmp_path / "saved.npz"), pickle.loads(pickle.dumps(biased))):
-        pd.testing.assert_frame_equal(other.predict(), table)
-        assert other.log_posterior(other.draws[:5]) == pytest.approx(
-            other.draws["lp"][:5], abs=0.02
-        )
-
-
-def test_a_prediction_does_not_depend_on_the_other_wanted_positions():
-    field = measured(np.linspace(1, 2, 12), 30, error=lambda _, x, t: 0.1 * np.sin(2 * t))
-    grid = np.linspace(0, 40, 801)
-    result = calibrated(
-        field,
-        lambda x, k: {"t": grid, "y": decay(x, grid, k)},
-        {"hyperparameters": "fixed"},
-        discrepancy="gp",
-    )
-    few, many = (result.predict(sites={"x": 1.0, "t": t}).set_index("t") for t in ([1, 2], grid))
-    columns = ["mean", "sd"]
-    assert many.loc[[1, 2], columns].values == pytest.approx(few[columns].values, rel=0.03)
-    assert few["mean"][1] == pytest.approx(decay(1, 1, 0.7) + 0.1 * np.sin(2), abs=0.015)
-    assert many["sd"][40] > 5 * many["sd"][1]
 
 
 def test_positions_that_differ_by_rounding_are_one_to_the_bias():
@@ -323,13 +154,6 @@ def test_positions_that_differ_by_rounding_are_one_to_the_bias():
         for other in (steps / 10, steps * 0.1)
     ]
     assert heights[0] == pytest.approx(heights[1], abs=0.01)
-
-
-def test_a_coarse_grid_widens_the_answer_and_is_told(result):
-    grid = np.linspace(0, 4, 4)
-    coarse = calibrated(measured(), lambda x, k: {"t": grid, "y": decay(x, grid, k)})
-    assert coarse.summary().loc["k", "sd"] > 1.3 * result.summary().loc["k", "sd"]
-    assert codes(coarse) == {"grid_coarse"}
 
 
 def test_a_downward_sweep_that_stops_short_is_told():
@@ -366,23 +190,6 @@ def test_an_input_that_changes_along_a_labelled_curve_is_refused():
     field.loc[10:24, "x"] = 1.1
     with pytest.raises(osscal.InputError, match="row 11, column 'x': the input changes along"):
         osscal.Study(**settings(field, curve="specimen"))
-
-
-def test_new_runs_that_lack_the_wanted_positions_are_told(result):
-    plan = osscal.design(result.study, sites={"x": 1.6, "t": [0, 2, 4]})
-    runs = osscal.simulate(result.study, plan, decay)
-    with pytest.warns(osscal.CalibrationWarning, match="runs there would remove"):
-        result.predict(runs, sites={"x": 1.6, "t": [1, 3]})
-
-
-def test_surrogates_are_checked_on_other_runs(result):
-    runs = osscal.simulate(result.study, osscal.design(result.study, runs=9, seed=5), own_grid)
-    shifted = runs.assign(y=runs["y"] + 0.1 * measured()["y"].std(ddof=0))
-    own, other = (result.surrogates.check(each) for each in (runs, shifted))
-    assert own["test_runs"].tolist() == [9] * 5
-    assert own["test_rmse"].max() < 1e-3
-    assert other["test_rmse"].values == pytest.approx(0.1, rel=0.01)
-    assert other["test_coverage"].max() == 0
 
 
 def test_threads_change_nothing():

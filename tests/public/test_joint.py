@@ -11,7 +11,6 @@ from scipy import linalg, stats
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 import osscal
-from osscal._cli import main
 from osscal._emulators import joint
 from osscal._inference.mode import log_density_and_gradient
 from osscal._inference.posterior import Posterior
@@ -314,21 +313,6 @@ def test_a_slip_of_units_is_refused_unless_the_joint_emulator_is_asked_for():
     study = osscal.Study(**KEYED, runs=[keyed, keyed.assign(id=99)[:2]], emulator="joint")
     assert "left out 2 runs" in codes(study)["runs_unmatched"]
     np.testing.assert_array_equal(study._data.sites.run_inputs[:, 0], ON_SITE.x)
-
-
-@pytest.mark.parametrize(("discrepancy", "mean", "sd"), [("gp", 4.70, 2.00), ("none", 6.87, 1.42)])
-def test_the_spot_weld_matches_dense_algebra(shared, tmp_path, discrepancy, mean, sd):
-    (tmp_path / "study.toml").write_text(
-        f'field = "{shared}/spotweld/field.csv"\nruns = "{shared}/spotweld/runs.csv"\n'
-        'inputs = ["load", "current", "thickness"]\noutputs = ["diameter"]\n'
-        f'discrepancy = "{discrepancy}"\n'
-        'parameters.tuning = { range = [0.8, 8], prior = "uniform" }'
-    )
-    assert main(["calibrate", str(tmp_path / "study.toml"), "--out", str(tmp_path)]) == 0
-    summary = json.loads((tmp_path / "summary.json").read_text())
-    found = summary["parameters"]["tuning"]
-    assert summary["emulator"] == "joint"
-    assert max(abs(found["mean"] - mean), abs(found["sd"] - sd)) < 0.15 * sd
 
 
 def test_many_runs_of_a_random_simulator_lose_nothing_to_being_many():

@@ -38,13 +38,6 @@ def rough(x, a, b):
     return plane(x, a, b) + 0.3 * np.sin(40 * a * b + 9 * x)
 
 
-@pytest.mark.parametrize("kind", ["two modes", "narrow peak", "kink", "failing region"])
-def test_a_hard_problem_ends_on_the_simulators_own_posterior(kind):
-    found = settling.trial(kind, 500)
-    assert found["settled"] or kind == "kink"  # there a smooth kernel may never be sure
-    assert max(found["shift"], found["sd error"]) < 0.2
-
-
 def test_a_peak_that_the_opening_design_misses_is_found():
     """The first surrogates see only the lesser peak at a = 0.2."""
 

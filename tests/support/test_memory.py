@@ -37,21 +37,25 @@ def ulimit(name, used):
         resource.setrlimit(kind, before)
 
 
-@linux_only
-@pytest.mark.parametrize(
-    ("name", "used", "flag"), [("RLIMIT_AS", "vms", "-v"), ("RLIMIT_DATA", "data", "-d")]
-)
-def test_many_sites_under_a_ulimit(no_fits, name, used, flag):
+@pytest.fixture(scope="module")
+def many_sites():
     rng = np.random.default_rng(0)
     field = pd.DataFrame({"site": range(19_000), "x": rng.random(19_000), "y": rng.random(19_000)})
     runs = field.loc[field.index.repeat(3)].assign(a=rng.random(57_000), y=rng.random(57_000))
     field[inputs := list("xbcdefgh")] = rng.random((19_000, 8))  # few would give a low rank
     runs = runs.drop(columns="x")
     settings = {"site": "site", "inputs": inputs, "parameters": {"a": [0, 1]}, "outputs": ["y"]}
-    study = osscal.Study(field=field, runs=runs, **settings)
+    return osscal.Study(field=field, runs=runs, **settings)
+
+
+@linux_only
+@pytest.mark.parametrize(
+    ("name", "used", "flag"), [("RLIMIT_AS", "vms", "-v"), ("RLIMIT_DATA", "data", "-d")]
+)
+def test_many_sites_under_a_ulimit(many_sites, no_fits, name, used, flag):
     cause = rf"19,000 sites needs about 4\.7 GB.* under ulimit {flag}; use fewer sites"
     with ulimit(name, used), pytest.raises(osscal.InputError, match=cause):
-        osscal.calibrate(study)
+        osscal.calibrate(many_sites)
 
 
 def test_limits_above_a_nested_version_1_group(tmp_path, monkeypatch):

@@ -62,7 +62,7 @@ class Unrecorded:
     @cached_property
     def _offered(self) -> tuple[Runner, Batch]:
         """With a row for each site. Not before it is needed: a finished folder needs no solver."""
-        site, values = at_every_site(self._data, self._data.prior.typical()[:1])
+        site, values = at_every_site(self._data, self._data.prior.typical[:1])
         return self._campaign.offered(design_frame(self._data, site, values, 1))
 
     def _outcomes(self, u: Floats, site: Ints) -> tuple[NDArray[Any], list[str]]:

@@ -38,7 +38,7 @@ class Misfit:
         self.tests = np.concatenate([each.mean for each in self.blocks])
         self._ends = np.cumsum([len(each.mean) for each in self.blocks])[:-1]
         # Searches take each parameter's prior as the normal with the same middle.
-        low, self.centre, high = np.quantile(self.prior.typical(), [0.16, 0.5, 0.84], axis=0)
+        low, self.centre, high = np.quantile(self.prior.typical, [0.16, 0.5, 0.84], axis=0)
         self.width = np.maximum((high - low) / 2, 1e-9)
 
     def values(self, sites: Sites, runs: Ints) -> Floats:

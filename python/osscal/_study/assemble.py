@@ -107,7 +107,7 @@ def assemble(
     if earlier:
         data, said = with_prior_from(data, earlier)
         notices += said
-    data.prior.typical()  # refuses constraints that cannot be read, or cannot be met
+    _ = data.prior.typical  # refuses constraints that cannot be read, or cannot be met
     if runs is None:
         notices += [*review_tests(data, field, found.given), *uncovered_priors(data)]
         return replace(data, notices=tuple(notices))

@@ -108,7 +108,7 @@ def with_prior_from(data: StudyData, earlier: Earlier) -> tuple[StudyData, list[
 def beyond_inherited(prior: Prior, draws: Floats) -> Iterator[Notice]:
     """Where the earlier result had no draws, the mixture only guesses at its posterior."""
     if prior.inherited:
-        least = np.quantile(prior.joint_log_density(prior.typical()), _NO_DRAWS)
+        least = np.quantile(prior.joint_log_density(prior.typical), _NO_DRAWS)
         some = draws[:: max(len(draws) // 200, 1), : len(prior.parameters)]
         if np.median(prior.joint_log_density(some)) < least:
             yield Notice(

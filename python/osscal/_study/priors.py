@@ -236,7 +236,7 @@ class Prior:
 
     def marginal_quantiles(self, levels: Floats) -> Floats:
         """The same, as if the parameters were independent."""
-        u, typical = self.quantiles(levels), self.typical() if self.inherited else levels
+        u, typical = self.quantiles(levels), self.typical if self.inherited else levels
         for k in self.joined:
             u[:, k] = np.quantile(typical[:, k], levels[:, k])
         return u
@@ -287,6 +287,7 @@ class Prior:
 
         return self.allowed(more, count)
 
+    @cached_property
     def typical(self) -> Floats:
         """Evenly spread draws, always the same, for the moments and ranges of single parameters."""
         if not (self.constraints or self.inherited):

@@ -276,7 +276,7 @@ def uncovered_priors(data: StudyData) -> Iterator[Notice]:
 
 def prior_columns(data: StudyData) -> Floats:
     """(p, n): each parameter's typical coded values."""
-    return snapped(data.parameters, data.prior.typical()).T
+    return snapped(data.parameters, data.prior.typical).T
 
 
 def uncovered_share(prior: Floats, u: Floats) -> float:

@@ -13,6 +13,7 @@ from .native import core
 GB = 10**9
 NOMINAL_FLOPS = 30e9  # of one core, for choices that must not depend on a clock
 _LARGEST_DEFAULT_BUDGET = 5.5 * GB
+_NEGLIGIBLE = GB / 1000  # asking the system takes longer than filling so much
 _LEAST_DELAY, _DELAYS_WORTH_A_TEAM = 3e-5, 4
 
 Report = Callable[[str, int, int], None]  # (label, work done, work in all)
@@ -67,7 +68,7 @@ def free_memory() -> str:
 
 
 def require_memory(needed: float, purpose: str, remedy: str) -> None:
-    if needed > available_memory():
+    if needed > _NEGLIGIBLE and needed > available_memory():
         size = Decimal(int(needed)) / GB  # an absurd request may be too large for a float
         remedy += ", or raise that limit" * bool(memory_limit())
         raise InputError(

@@ -100,7 +100,7 @@ def intervals(
         if analyses is not None:
             raise InputError("analyses applies to a comparison, not to one result; leave it out")
         own = source._sampled.data.prior
-        typical = to_units(own.parameters, own.typical())
+        typical = to_units(own.parameters, own.typical)
         results = {"": source}
         prior = {
             each.name: np.quantile(values, _QUANTILES)

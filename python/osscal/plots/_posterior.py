@@ -83,7 +83,7 @@ def _marginal(axes: Axes, parameter: Parameter, draws: Floats, prior: Prior) -> 
     grid = np.linspace(bins[0], bins[-1], 102)[1:-1]
     before = np.exp(parameter.log_density(grid))
     for k in (k for k in prior.joined if prior.parameters[k].name == parameter.name):
-        before = stats.gaussian_kde(prior.typical()[:, k])(grid)
+        before = stats.gaussian_kde(prior.typical[:, k])(grid)
     axes.plot(coding.to_units(grid), before, **_PRIOR)
     set_range(axes, "x", coding.to_units(bins) if parameter.integer else draws, parameter.log)
     axes.set_ylim(0, 1.1 * density.max())

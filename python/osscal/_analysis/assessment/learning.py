@@ -144,7 +144,7 @@ def with_levels(found: Learning, hierarchy: Hierarchy, draws: Floats) -> Learnin
     they repeat their prior is what an uncertain input is meant to do."""
     ratio, shift, uninformed = found.sd_ratio.copy(), found.shift.copy(), found.uninformed.copy()
     for k in hierarchy.unused:
-        before, after = hierarchy.prior.typical()[:, k], draws[:, hierarchy.values[k]]
+        before, after = hierarchy.prior.typical[:, k], draws[:, hierarchy.values[k]]
         ratio[k], uninformed[k] = after.std(axis=0).mean() / before.std(), False
         shift[k] = (after.mean() - before.mean()) / before.std()
     piles = *found.piles, *_pressed(hierarchy, draws)
@@ -155,7 +155,7 @@ def learning_from(prior: Prior, u: Floats, effective_draws: float) -> Learning:
     """`u` holds the coded draws, (N, p). Whole numbers stay spread over their cells, except for
     the moments: on a grid, every gap would look like a valley."""
     parameters, p = prior.parameters, len(prior.parameters)
-    before, after = (snapped(parameters, each) for each in (prior.typical(), u))
+    before, after = (snapped(parameters, each) for each in (prior.typical, u))
     mean, sd, unit = u.mean(axis=0), u.std(axis=0), np.maximum(before.std(axis=0), 1e-300)
     ratio = after.std(axis=0, ddof=1) / unit
     shift = (after.mean(axis=0) - before.mean(axis=0)) / unit

@@ -215,7 +215,7 @@ class JointDensity:
     def in_units(self, values: Floats, nodes: Sequence[Nodes]) -> Floats:
         """(B,): the log posterior at these values of the reported columns, in the user's units."""
         h, reported = self.hierarchy, [self.hierarchy.unknowns[k] for k in self.hierarchy.reported]
-        points = np.tile(h.alike(np.median(h.prior.typical(), axis=0)), (len(values), 1))
+        points = np.tile(h.alike(np.median(h.prior.typical, axis=0)), (len(values), 1))
         points[:, h.reported] = to_coded(reported, values)
         others = np.delete(points, h.spreads, axis=1)
         is_inside = (points[:, h.spreads] > 0).all(axis=1) & (np.abs(others - 0.5) <= 0.5).all(

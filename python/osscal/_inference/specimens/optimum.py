@@ -213,7 +213,7 @@ def _start(density: JointDensity, u: Floats) -> Floats:
     h = density.hierarchy
     u, middle = (
         u.clip(_FIRST_WALLS / 10, 1 - _FIRST_WALLS / 10),
-        np.median(h.prior.typical(), axis=0),
+        np.median(h.prior.typical, axis=0),
     )
     apart = np.where(np.isin(np.arange(h.p), h.unused), middle, u)
     return h.alike(apart if h.prior.allows(apart[None])[0] else u)

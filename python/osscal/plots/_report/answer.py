@@ -71,7 +71,7 @@ def first_screen(whole: Calibration, assessment: Assessment) -> Iterator[str]:
     said = [f"{made}{size_of(data)} of the simulator. {SITE}", *about_tests]
     yield markup.paragraph(" ".join(said), "aside")
     yield markup.paragraph(verdict.sentence, f"verdict {verdict.level}")
-    h, typical = data.hierarchy, data.prior.typical()
+    h, typical = data.hierarchy, data.prior.typical
     priors = [
         typical[:, k] if (data.constraints or k in h.prior.joined) and k < h.p else None
         for k in h.leading

@@ -16,7 +16,7 @@ if hasattr(signal, "SIGHUP"):  # which nohup ignores
 @pytest.fixture(scope="session")
 def shared():
     """The folder of reference data, which is not part of the project."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(__file__).resolve().parents[1] / "shared" / "data"
     if not folder.is_dir():
         pytest.skip("the reference data in ../shared/data is absent")
     return folder
