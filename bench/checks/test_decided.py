@@ -49,3 +49,26 @@ def test_a_nonlinear_gain_is_that_of_nested_monte_carlo(x, lost):
     due = np.mean(stats.norm.logpdf(noise) - special.logsumexp(inner, axis=1)) + np.log(1000)
     found = result.next_tests({"x": [x]}, simulator=wave, vectorized=True)
     assert due - lost < found["gain"].item() < due + 0.08
+
+
+def test_a_new_specimen_says_less_of_a_slope_than_a_known_one():
+    result = osscal.calibrate(
+        with_runs(settings_of(table_of(6, 1.0, 0.1), 0.1)), draws=1000, starts=2
+    )
+    table = result.next_tests({"x": [1.0, 1.0], "specimen": ["", "3"]}, count=2)
+    assert list(table) == ["x", "specimen", "gain", "sd[a]", "sd[b]"]
+    far = result.next_tests({"x": [9.0, 9.0], "specimen": ["", "3"]}, simulator=line, count=2)
+    assert (
+        far["specimen"].tolist() == ["3", ""]
+        and far["gain"].iloc[0] > 1 > 0.2 > far["gain"].iloc[1]
+    )
+
+
+def test_each_row_that_names_no_specimen_is_another():
+    result = osscal.calibrate(
+        with_runs(settings_of(table_of(6, 1.0, 0.1), 0.1)), draws=1000, starts=2
+    )
+    how = {"simulator": line, "vectorized": True, "count": 2}
+    blank = result.next_tests({"x": [0, 9]}, **how)
+    one = result.next_tests({"x": [0, 9], "specimen": ["N", "N"]}, **how)
+    assert blank["gain"].iloc[1] < 0.15 and one["gain"].iloc[1] > 0.9  # one specimen shows a slope

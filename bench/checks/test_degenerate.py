@@ -1,14 +1,18 @@
 """Degenerate studies, and posteriors that have a closed form."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import special, stats
 
 import osscal
 import synthetic
 from quadrature import assert_matches_quadrature
-from synthetic import OUTPUTS, assert_finds_the_truth, assert_sound
+from synthetic import OUTPUTS, QUICK, assert_finds_the_truth, assert_sound, sd_ratios
 
 
 def duplicate_runs(field, runs):
@@ -149,3 +153,56 @@ def test_integrating_over_the_discrepancy_agrees_with_dense_monte_carlo():
         return np.log(likelihood) + stats.beta(2, 2, 1, 2).logpdf(a[:, 0])
 
     assert_matches_quadrature(chains, log_density, [(1, 3)], cells=600)
+
+
+def test_building(shared):
+    inputs = {f"x{table}{i}": f"x{i}" for table in "fc" for i in (1, 2, 3)}
+    study = osscal.Study(
+        field=shared / "building/DATAFIELD.csv",
+        runs=shared / "building/DATACOMP.csv",
+        inputs=["x1", "x2", "x3"],
+        parameters=["tc1", "tc2", "tc3"],
+        outputs=["y"],
+        rename={"yf": "y", "yc": "y", **inputs},
+    )
+    result = osscal.calibrate(study, starts=4)
+    assert_sound(result)
+    assert (result.summary()["rhat"] <= 1.01).all()
+    assert sd_ratios(result)[["tc1", "tc2"]].max() < 0.8  # the tests say little of tc3
+
+
+@cache
+def reference():
+    tables = synthetic.tables(10, 20, [1, 2] * 5)
+    return tables, osscal.calibrate(synthetic.study(*tables), **QUICK)
+
+
+# (factor, offset in units of the factor)
+affine = st.tuples(
+    st.sampled_from([1e-12, -1e-3, 1.0, -7.0, 1e12]), st.sampled_from([0, -3.5, 1e6])
+)
+COLUMNS = ["x", "z", "a", "b", *OUTPUTS]
+
+
+@settings(max_examples=10, deadline=None, derandomize=True, database=None)
+@given(st.fixed_dictionaries(dict.fromkeys(COLUMNS, affine)), st.integers(0, 1000))
+def test_units_origins_and_row_order_change_nothing(maps, shuffle):
+    tables, original = reference()
+    assert_finds_the_truth(original)
+    expected = original.summary()
+
+    def mapped(name, values):
+        return maps[name][0] * (values + maps[name][1])
+
+    field, runs = (
+        t.assign(**{c: mapped(c, t[c]) for c in COLUMNS if c in t}).sample(
+            frac=1, random_state=shuffle
+        )
+        for t in tables
+    )
+    ranges = {name: sorted(mapped(name, np.array(ends))) for name, ends in synthetic.RANGES.items()}
+    found = osscal.calibrate(synthetic.study(field, runs, parameters=ranges), **QUICK).summary()
+    factor, offset = np.array([maps[name] for name in ranges]).T
+    error = expected["sd"] * np.sqrt(1 / expected["ess"] + 1 / found["ess"])
+    assert (abs(found["mean"] / factor - offset - expected["mean"]) < 4.5 * error).all()
+    assert (abs(found["sd"] / abs(factor) - expected["sd"]) < 4.5 * error).all()

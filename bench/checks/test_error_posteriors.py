@@ -10,6 +10,7 @@ from scipy import integrate, special, stats
 
 import osscal
 import synthetic
+from osscal._analysis.prediction import components
 from slopes import GRID, X, assert_is_near, line, sd_prior, uniform
 
 
@@ -192,3 +193,30 @@ def test_real_studies_match_their_references(name, shared):
         assert abs(result.draws[key].mean() - mean) < 0.2 * sd
         assert result.draws[key].std() == pytest.approx(sd, rel=0.15)
     assert result.assess().verdict.startswith("This answer can be used:")
+
+
+def test_student_t_noise_beside_a_shared_offset_matches_quadrature():
+    """The weights must be drawn with the offset integrated out. Here that is one more axis."""
+    y = 2 * X + 0.3 + 0.1 * np.random.default_rng(2).standard_t(2, 24) - 2 * (X > 1.8)
+    errors = {"all": {"shared_by": "rig", "sd": 0.5}}
+    study = line({"x": X, "y": y, "rig": [1] * 24}, noise={"y": 0.1}, noise_tails=2, errors=errors)
+    offset = np.linspace(-1.5, 2, 500)[:, None]
+    joint = stats.t(2, scale=0.1).logpdf(y - GRID[:, None] * X - offset[..., None]).sum(axis=2)
+    result = osscal.calibrate(study, starts=3)
+    assert_is_near(result, special.logsumexp(joint + stats.norm(0, 0.5).logpdf(offset), axis=0))
+    new = result.predict(noise=True, level=0.8)  # the far tails of a t are no normal's
+    draws = result.predict_draws(noise=True, draws=4000)["y"].unstack()
+    np.testing.assert_allclose(draws.quantile([0.1, 0.9]).T, new[["lower", "upper"]], atol=0.08)
+    with pytest.raises(osscal.InputError, match="must be integrated"):
+        osscal.calibrate(study, hyperparameters="fixed")
+
+
+def test_a_posterior_with_heavy_tails_is_predicted_from_enough_draws(monkeypatch):
+    """Five tests with an unknown noise give a t with three degrees of freedom."""
+    monkeypatch.setattr(components, "_SECONDS_FOR_MORE", 0.0)  # as in a dear study
+    x, errors = np.linspace(1, 2, 5), []
+    for seed in range(20, 28):
+        y = np.random.default_rng(seed).normal(2 * x, 0.02)
+        result = osscal.calibrate(line({"x": x, "y": y}), seed=seed, starts=2)
+        errors.append(result.predict()["sd"][0] / result.draws["a"].std() - 1)
+    assert np.sqrt(np.mean(np.square(errors))) < 0.06  # a normal posterior's error is 0.046

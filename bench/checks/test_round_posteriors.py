@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import osscal
 from slivers import X, assert_is_right, folded, growth, quantiles_near, rates, run, study_of
 from untidy import UNIT, codes, noisy, plane, settings_for
 
@@ -79,3 +80,71 @@ def test_a_rough_simulator_is_not_sent_for_more_runs_and_its_remedy_works():
     assert "stochastic = true" in said["rounds_stalled"]
     assert said.keys().isdisjoint({"budget_spent", "more_runs_needed"})
     assert run(settings | {"stochastic": True}, jittery, budget=300).settled
+
+
+@pytest.fixture(scope="module")
+def needle(tmp_path_factory):
+    settings, folder = study_of(growth, (0.9, 2), 1e-3), tmp_path_factory.mktemp("needle")
+    return settings, run(settings, growth, out=folder), folder
+
+
+def test_a_noise_of_a_ten_thousandth_settles_on_seven_decades(needle):
+    settings, result, _ = needle
+    assert result.settled
+    assert "wild_runs" not in codes(result)
+    assert_is_right(result.draws, quantiles_near(growth, settings, (0.9, 2)))
+    assert ", descents" in str(result.assess(loo=False))
+
+
+def test_its_runs_and_its_saved_result_give_the_same_posterior(needle, tmp_path):
+    settings, result, folder = needle
+    again = osscal.calibrate(osscal.Study(**settings, runs=folder / "runs.csv"), draws=1600, seed=1)
+    assert_is_right(again.draws, quantiles_near(growth, settings, (0.9, 2)))
+    result.save(tmp_path / "saved.npz")
+    draws, loaded = result.draws[::100], osscal.load(tmp_path / "saved.npz")
+    assert loaded.log_posterior(draws) == pytest.approx(draws["lp"].values, abs=0.02)
+    predicted, values = loaded.predict(), growth(X, *result.draws[["a", "b"]].values.T[..., None])
+    assert np.abs((predicted["mean"] - values.mean(axis=0)) / values.std(axis=0)).max() < 0.25
+    assert predicted["sd"].values == pytest.approx(values.std(axis=0), rel=0.15)
+
+
+def test_descents_that_are_interrupted_go_on_to_the_same_result(needle, tmp_path):
+    settings, whole, folder = needle
+    calls, fuses = [], [9, 16]
+
+    def counted(x, a, b):
+        if len(calls) in fuses:
+            fuses.remove(len(calls))
+            raise KeyboardInterrupt
+        calls.append(np.column_stack([x, a, b]))
+        return growth(x, a, b)
+
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            run(settings, counted, out=tmp_path)
+    pd.testing.assert_frame_equal(run(settings, counted, out=tmp_path).draws, whole.draws)
+    made = pd.read_csv(tmp_path / "runs.csv")
+    pd.testing.assert_frame_equal(made, pd.read_csv(folder / "runs.csv"))
+    assert sum(map(len, calls)) < len(made) + 10  # but for controls after failures
+
+
+def test_descents_that_resume_with_another_budget_keep_to_it(tmp_path):
+    settings, runs = study_of(rates, (0.3, 2), 1e-3), []
+
+    def interrupted(x, a, b):
+        runs.append(len(x) / len(X))
+        if sum(runs) > 81:
+            raise KeyboardInterrupt
+        return rates(x, a, b)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(settings, interrupted, out=tmp_path, budget=120)
+    result = run(settings, rates, out=tmp_path, budget=130)
+    assert result.rounds["runs"].max() <= 130
+    assert "runs_repeated" not in codes(result)
+
+
+def test_a_posterior_in_doubt_does_not_settle_by_being_run_again(tmp_path, monkeypatch):
+    monkeypatch.setattr("osscal._analysis.unknowns.ends_in_doubt", lambda *_: True)
+    settings = settings_for(noisy(plane(np.linspace(0.1, 1, 8), 0.6, 0.3), 0.05), 0.05)
+    assert [run(settings, plane, out=tmp_path, budget=30).settled for _ in range(2)] == [False] * 2

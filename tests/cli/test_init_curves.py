@@ -122,3 +122,17 @@ def test_sorted_tests_are_no_curves(guessed, field, inputs):
     found = guessed(field)
     assert (found["inputs"], found["outputs"]) == (inputs, ["y"])
     assert not {"along", "long"} & set(found)
+
+
+def test_a_file_for_each_curve(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for load in (1.5, 2, 4):
+        curve = pd.DataFrame({"time": TIMES, "y": noisy(load * np.exp(-np.array(TIMES) / 3))})
+        curve.to_csv(f"at_{load}kN.csv", index=False)
+    assert main(["init", "at_{load}kN.csv"]) == 0
+    entries = tomllib.loads(Path("study.toml").read_text(encoding="utf-8"))
+    assert [entries[key] for key in ("field", "inputs", "along")] == [
+        "at_{load}kN.csv",
+        ["load"],
+        "time",
+    ]

@@ -6,29 +6,9 @@ import pytest
 from scipy import special, stats
 
 import osscal
-from populations import line, members, settings_of, table_of, with_runs
+from evidences import GRID, SHARES, WEIGHTS, Y, assert_evidence, mean_of, residuals
+from populations import line
 from untidy import X, calibrated, noisy, plane, runs_of, settings_for
-
-GRID = (np.indices([150, 150]).reshape(2, -1).T + 0.5) / 150
-Y = noisy(plane(X, 0.6, 0.3), 0.05)
-SHARES = special.expit(LOGITS := np.linspace(-9, 5, 57))  # of a prior, and their weights
-WEIGHTS = special.log_softmax(stats.logistic.logpdf(LOGITS)) + np.log(np.ptp(SHARES))
-
-
-def mean_of(logs, axis=None):
-    return special.logsumexp(logs, axis=axis) - np.log(
-        np.size(logs) if axis is None else logs.shape[axis]
-    )
-
-
-def assert_evidence(settings, simulator, due, **options):
-    found = calibrated(settings, runs_of(simulator, settings), **options).evidence()
-    assert abs(found.log - due) < min(0.1, 4 * found.error) and found.error < 0.1, (found, due)
-    return found
-
-
-def residuals(simulator=plane, y=Y):
-    return y - simulator(X, *GRID.T[..., None])
 
 
 def test_a_line_with_normal_priors_has_its_closed_form():
@@ -86,19 +66,6 @@ def test_two_peaks_both_count():
     assert_evidence(settings_for(Y, 0.05), folded, due)
 
 
-@pytest.mark.parametrize("tails", [3, "estimated"])
-def test_heavy_tails_and_their_freedom(tails):
-    y, prior = Y + 0.5 * (X[3] == X), stats.gamma(2, scale=10)
-    freedoms = np.geomspace(1, 200, 81)[1::2] if tails == "estimated" else [tails]
-    weights = special.log_softmax(prior.logpdf(freedoms) + np.log(freedoms))
-    each = [
-        mean_of(stats.t.logpdf(residuals(y=y)[::7], nu, 0, 0.05).sum(axis=1)) for nu in freedoms
-    ]
-    assert_evidence(
-        settings_for(y, 0.05, noise_tails=tails), plane, special.logsumexp(each + weights)
-    )
-
-
 def test_repeats_and_limits():
     x = np.append(X, X[:3])
     y = noisy(plane(x, 0.6, 0.3), 0.05)
@@ -116,25 +83,6 @@ def test_a_curve_with_a_drift():
     errors = stats.multivariate_normal(cov=4 * np.eye(30) + 4 * np.exp(-abs(t[:, None] - t) / 0.3))
     due = mean_of(errors.logpdf(y - 40 * plane(t, *GRID.T[..., None])))
     assert_evidence(settings, lambda x, a, b: 40 * plane(x, a, b), due)
-
-
-def test_every_specimen_is_integrated_over():
-    table, sds = table_of(12, 0.4, 0.2), np.geomspace(0.02, 5, 60)
-    z, fixed, y = members(table["specimen"]), np.column_stack([np.ones(36), table["x"]]), table["y"]
-    noises, vague = stats.halfcauchy.ppf(SHARES, scale=y.std(ddof=0)), 1e6 * fixed @ fixed.T
-    each = [
-        [
-            stats.multivariate_normal(
-                cov=vague + s**2 * z @ z.T + n**2 * np.eye(36), allow_singular=True
-            ).logpdf(y)
-            for s in sds
-        ]
-        for n in noises[22:40]
-    ]
-    spreads = stats.halfnorm.logpdf(sds) + np.log(sds * np.log(sds[1] / sds[0]))
-    due = special.logsumexp(each + spreads + WEIGHTS[22:40, None]) + np.log(2e6 * np.pi / 20**2)
-    found = osscal.calibrate(with_runs(settings_of(table)), starts=2, draws=1000).evidence()
-    assert abs(found.log - due) < 0.1 and found.error < 0.1, (found, due)
 
 
 def two_outputs(**changes):

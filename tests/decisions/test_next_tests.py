@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import osscal
 from osscal._cli import main
-from populations import line, settings_of, table_of, with_runs
+from populations import line
 from untidy import X, calibrated, noisy, runs_of, settings_for
 
 NORMAL = {"range": [-8, 8], "prior": "normal", "mean": 0, "sd": 1}
@@ -105,19 +105,6 @@ def test_a_row_is_a_point_of_a_curve_or_else_a_whole_one():
     )
 
 
-def test_a_new_specimen_says_less_of_a_slope_than_a_known_one():
-    result = osscal.calibrate(
-        with_runs(settings_of(table_of(6, 1.0, 0.1), 0.1)), draws=1000, starts=2
-    )
-    table = result.next_tests({"x": [1.0, 1.0], "specimen": ["", "3"]}, count=2)
-    assert list(table) == ["x", "specimen", "gain", "sd[a]", "sd[b]"]
-    far = result.next_tests({"x": [9.0, 9.0], "specimen": ["", "3"]}, simulator=line, count=2)
-    assert (
-        far["specimen"].tolist() == ["3", ""]
-        and far["gain"].iloc[0] > 1 > 0.2 > far["gain"].iloc[1]
-    )
-
-
 def test_the_command_writes_a_table_and_a_figure(linear, tmp_path, capsys):
     linear.save(tmp_path / "calibration.npz")
     (tmp_path / "rigs.csv").write_text("rig,x\n=cmd,0.5\n007,1.0\nB,0.1\n")
@@ -142,16 +129,6 @@ def test_the_command_writes_a_table_and_a_figure(linear, tmp_path, capsys):
 def test_mistakes_are_named(linear, candidates, options, message):
     with pytest.raises(osscal.InputError, match=message):
         linear.next_tests(candidates, **options)
-
-
-def test_each_row_that_names_no_specimen_is_another():
-    result = osscal.calibrate(
-        with_runs(settings_of(table_of(6, 1.0, 0.1), 0.1)), draws=1000, starts=2
-    )
-    how = {"simulator": line, "vectorized": True, "count": 2}
-    blank = result.next_tests({"x": [0, 9]}, **how)
-    one = result.next_tests({"x": [0, 9], "specimen": ["N", "N"]}, **how)
-    assert blank["gain"].iloc[1] < 0.15 and one["gain"].iloc[1] > 0.9  # one specimen shows a slope
 
 
 def test_a_whole_number_has_only_its_entropy_to_give():

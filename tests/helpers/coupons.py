@@ -1,6 +1,5 @@
 """Decay curves of eight coupons, each with a rate of its own."""
 
-
 import numpy as np
 import pandas as pd
 from scipy import stats

@@ -1,6 +1,5 @@
 """Studies of decay curves, and their posterior by quadrature."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

@@ -1,6 +1,5 @@
 """A study of a rough simulator, for chains that call it with no surrogate."""
 
-
 import osscal
 from simulators import stepped
 from untidy import X, noisy, settings_for

@@ -9,6 +9,7 @@ import osscal
 
 TRUTH = {"a": 1.6, "b": -0.2}
 OUTPUTS = ["y1", "y2", "w"]
+QUICK = {"draws": 800, "starts": 4, "hyperparameters": "fixed"}
 RANGES = {"a": [1.0, 3.0], "b": [-1.0, 1.0]}
 
 

@@ -1,6 +1,5 @@
 """Calibrating curves, against quadrature and the truth."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

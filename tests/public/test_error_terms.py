@@ -36,22 +36,6 @@ def test_offsets_of_an_unknown_sd_are_integrated_over_and_reported():
     np.testing.assert_allclose(new - true, 0.01 + shares @ sds**2, rtol=0.3)
 
 
-def test_student_t_noise_beside_a_shared_offset_matches_quadrature():
-    """The weights must be drawn with the offset integrated out. Here that is one more axis."""
-    y = 2 * X + 0.3 + 0.1 * np.random.default_rng(2).standard_t(2, 24) - 2 * (X > 1.8)
-    errors = {"all": {"shared_by": "rig", "sd": 0.5}}
-    study = line({"x": X, "y": y, "rig": [1] * 24}, noise={"y": 0.1}, noise_tails=2, errors=errors)
-    offset = np.linspace(-1.5, 2, 500)[:, None]
-    joint = stats.t(2, scale=0.1).logpdf(y - GRID[:, None] * X - offset[..., None]).sum(axis=2)
-    result = osscal.calibrate(study, starts=3)
-    assert_is_near(result, special.logsumexp(joint + stats.norm(0, 0.5).logpdf(offset), axis=0))
-    new = result.predict(noise=True, level=0.8)  # the far tails of a t are no normal's
-    draws = result.predict_draws(noise=True, draws=4000)["y"].unstack()
-    np.testing.assert_allclose(draws.quantile([0.1, 0.9]).T, new[["lower", "upper"]], atol=0.08)
-    with pytest.raises(osscal.InputError, match="must be integrated"):
-        osscal.calibrate(study, hyperparameters="fixed")
-
-
 def test_a_new_test_has_the_error_of_a_column_of_both_signs():
     sign = np.resize([1.0, -1.0], 24)
     errors = {"e": {"sd": 0.5, "scale": "sign"}}

@@ -58,6 +58,7 @@ def test_a_study_file_is_calibrated_and_summarised(tmp_path):
     )
     (tmp_path / "study.toml").write_text(
         'field = "field.csv"\nruns = "runs.csv"\ninputs = ["x"]\noutputs = ["y"]\n'
+        'discrepancy = "none"\n'
         '[parameters]\nb = [-10, 10]\na = { range = [-10, 10], varies_by = "specimen" }\n'
     )
     out = tmp_path / "out"

@@ -112,6 +112,44 @@ def test_a_pattern_is_read_in_the_order_of_its_numbers():
     assert_clean(study(field="day_*.csv", site=None), site=None)
 
 
+@pytest.mark.parametrize(
+    ("pattern", "content"),
+    [
+        ("{id}/at {load} kN.csv", "y,z\n2.5,3\n"),
+        ("{ID}/* {Load (kN)} kN.*", "y;z\n2,5;3\n"),
+        ("**/{id}/at?{load} kN.csv", "y z\n2.5 3\n"),
+    ],
+)
+def test_a_pattern_makes_columns_of_the_path(pattern, content):
+    for key, load in (("A", "1.5"), ("B", "-2e1")):
+        Path(key).mkdir()
+        saved(content, f"{key}/at {load} kN.csv")
+    data = study(field=pattern, runs=None)._data
+    assert (list(data.sites.keys), data.sites.inputs.tolist()) == (["A", "B"], [[1.5], [-20]])
+    assert data.tests.y.tolist() == [[2.5, 3]] * 2
+
+
+@pytest.mark.parametrize(
+    ("pattern", "message"),
+    [
+        ("{id}_{load}.csv", "does not fit A_1_2.csv in just one way"),
+        ("{id}*2.csv", "in just one way"),
+        ("{id}_{load}_{y}.csv", "has a column 'y', which .* also takes from its name"),
+        ("{id}_{load}_{load}.csv", "both stand for 'load'"),
+        ("{id}_{lode}_2.csv", "no column 'load'"),
+        ("{id}-{load}.csv", "no file matches"),
+    ],
+)
+def test_a_path_is_not_read_by_guessing(pattern, message):
+    saved("y,z\n2,3\n", "A_1_2.csv")
+    with pytest.raises(InputError, match=message):
+        study(field=pattern, runs=None)
+
+
+def test_braces_that_files_have_in_their_names_are_no_column():
+    assert_clean(study(runs=saved(RUNS, "{k}1.csv").replace("1", "*")))
+
+
 def test_files_may_differ_in_their_decimal_mark():
     parts = [saved("load;y;z\n1,5;2;3\n", "a.csv"), saved("load,y,z\n2.5,2,3\n", "b.csv")]
     found = study(field=parts, site=None, runs=None)

@@ -29,7 +29,8 @@ def register(commands: options.Commands) -> None:
         "field",
         type=Path,
         metavar="TESTS",
-        help="a table with a row for each physical test, or point of a curve",
+        help="a table with a row for each physical test, or point of a curve; or a quoted pattern "
+        "of several, such as 'tests/{coupon}_{load}.csv'",
     )
     add("--runs", type=Path, nargs="+", metavar="FILE", help="any simulator runs that you have")
     add("--sheet", metavar="NAME", help="the tests' sheet, in a workbook")

@@ -71,10 +71,10 @@ def _from(folder: Path, path: Path) -> str:
 
 
 def _source(key: str, files: Sequence[File], folder: Path) -> str:
-    paths = [quoted(_from(folder.resolve(), each.path.resolve())) for each in files]
+    paths = [quoted(_from(folder.resolve(), (e.pattern or e.path).resolve())) for e in files]
     items = [
-        path if each.sheet is None else f"{{ file = {path}, sheet = {quoted(each.sheet)} }}"
-        for path, each in zip(paths, files, strict=True)
+        path if sheet is None else f"{{ file = {path}, sheet = {quoted(sheet)} }}"
+        for path, sheet in dict.fromkeys(zip(paths, (each.sheet for each in files), strict=True))
     ]
     return f"{key} = {items[0]}" if len(items) == 1 else _list(key, items)
 

@@ -45,8 +45,7 @@ def read_columns(files: Sequence[File], role: str) -> Columns:
         raise InputError(f"{first.name} has no header; add a first row that names its columns")
     bare = [name_and_unit(cell)[0] or cell for cell in cells]
     names = tuple(b if bare.count(b) == 1 else cell for b, cell in zip(bare, cells, strict=True))
-    sources = [{"file": each.path, "sheet": each.sheet} for each in files]
-    table = read_table(sources, role, Request(labels=names, gaps=names[1:], lenient=True))
+    table = read_table(files, role, Request(labels=names, gaps=names[1:], lenient=True))
     for name, own in table.labels.items():  # limits among numbers are censored measurements
         if any(text and number(text, table.decimal) is not None for text in own.texts):
             texts = tuple(limit_in(text, table.decimal)[1] for text in own.texts)

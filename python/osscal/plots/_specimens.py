@@ -32,7 +32,8 @@ def specimens(result: ResultView, *, parameters: Iterable[str] | None = None) ->
     Examples:
         >>> from osscal import plots
         >>> varying = {"g": {"range": [5, 15], "varies_by": "height"}}
-        >>> each = osscal.run(osscal.Study(**settings | {"parameters": varying}), fall, draws=400)
+        >>> plan = osscal.Study(**settings | {"parameters": varying}, discrepancy="none")
+        >>> each = osscal.run(plan, fall, draws=400)
         >>> plots.specimens(each).savefig("specimens.png")
     """
     whole = calibration_of(result)

@@ -12,13 +12,15 @@ from .linear import LinearBlock
 
 _LEAST_CORRELATION, _FEWEST_PAIRS = 0.3, 8  # 0.3 makes a mean's sd 1.4 times what it seems
 _BY_ROWS = 0.8  # rows are often in the order of an input, which is then the better name
-COLUMNS, CURVES = "**", "***"  # stand for the columns of a wide curve, and for a position's curves
+# Neighbours other than along an input: in the order of the rows, by nearness in all inputs, among
+# the columns of a wide curve, and among the curves at one position. Results are saved with these.
+ROWS, NEAR, COLUMNS, CURVES = "", "*", "**", "***"
 
 
 @dataclass(frozen=True)
 class Drift:
     block: int
-    along: str  # an input; "" for the order of the rows, and "*" for nearness in all inputs
+    along: str  # an input, or one of the ways above
     is_within: bool  # tests that differ in that input alone
     correlation: float  # of neighbours
 
@@ -40,7 +42,7 @@ def _neighbours(model: ComponentModel, sites: Ints) -> Iterator[tuple[str, bool,
         first, second = np.asarray(spatial.KDTree(x).query(x, 2)[1]).T
         pairs = np.sort([own, np.where(first == own, second, first)], axis=0)
         first, second = np.unique(pairs, axis=1)
-        yield "*", False, first, second
+        yield NEAR, False, first, second
 
 
 def _ways(
@@ -61,7 +63,7 @@ def _ways(
     sites, site = np.unique(model.site_of_test[tests], return_inverse=True)
     of_sites = np.array([np.bincount(site, each) for each in z]) / np.sqrt(np.bincount(site))
     ways = [(*way, of_sites) for way in _neighbours(model, sites)] if len(sites) > 2 else []
-    return [*ways, ("", False, np.arange(len(tests) - 1), np.arange(1, len(tests)), z)]
+    return [*ways, (ROWS, False, np.arange(len(tests) - 1), np.arange(1, len(tests)), z)]
 
 
 def _correlation(z: Floats, first: Ints, second: Ints, *, ranked: bool) -> tuple[float, float]:
@@ -91,7 +93,7 @@ def drift_of(fit: LinearBlock, block: int, level: float) -> Drift | None:
         (correlation, sd), by_chance = each[0], [value for value, _ in each[1:]] or [0.0]
         correlation -= max(float(np.mean(by_chance)), 0.0)
         strength = correlation / max(sd, float(np.std(by_chance)))
-        strength *= _BY_ROWS if found and not along else 1.0
+        strength *= _BY_ROWS if found and along == ROWS else 1.0
         if correlation > _LEAST_CORRELATION and strength > best:
             best, found = strength, Drift(block, along, is_within, min(correlation, 0.99))
     return found

@@ -12,7 +12,7 @@ from ..._study.positions import for_users
 from ..._study.priors import to_units
 from ..._study.specimens import FEWEST_LEVELS
 from ..._support import Floats, Notice, counted, listed
-from .drift import COLUMNS, CURVES, Drift
+from .drift import COLUMNS, CURVES, NEAR, ROWS, Drift
 from .findings import Findings
 from .outliers import Outlier
 from .sizes import drifts_beside_noise
@@ -44,16 +44,19 @@ def _only(data: StudyData, findings: Findings, blocks: Sequence[int]) -> str:
 
 def _drifting(data: StudyData, findings: Findings, drifts: Sequence[Drift]) -> Notice:
     worst = max(drifts, key=lambda each: each.correlation)
-    ways = {"": "from one row of the tests to the next", "*": "between sites that lie together"}
-    ways[COLUMNS] = "from one column to the next"
-    ways[CURVES] = "between curves at the same position"
+    ways = {
+        ROWS: "from one row of the tests to the next",
+        NEAR: "between sites that lie together",
+        COLUMNS: "from one column to the next",
+        CURVES: "between curves at the same position",
+    }
     places = (
         f"{_name(data, findings, each.block)} {ways.get(each.along, f'along {each.along}')} "
         f"({each.correlation:.2f})"
         for each in drifts
     )
     only = _only(data, findings, [each.block for each in drifts if each.along == worst.along])
-    if worst.along == "*":
+    if worst.along == NEAR:
         remedy = 'Model that as a bias, with `discrepancy = "gp"`.'
     elif worst.along == CURVES and data.along:
         remedy = "The curves all miss alike, so the simulator lacks something. Mend it, or add "
@@ -61,7 +64,7 @@ def _drifting(data: StudyData, findings: Findings, drifts: Sequence[Drift]) -> N
     elif worst.along == COLUMNS:
         remedy = "Give each point a row, name its position under `along`, and add "
         remedy += "`[errors.drift]` along that."
-    elif worst.along:
+    elif worst.along != ROWS:
         within = ", with `shared_by` naming a column that tells the series apart" * worst.is_within
         remedy = f"Add `[errors.drift]` with `along = {_quoted(worst.along)}`{only}{within}."
         curves = 0 if data.tests.curve is None else len(np.unique(data.tests.curve))

@@ -30,6 +30,7 @@ FEWEST_DRAWS = 239  # with the optimum, whole panels of every instruction set
 _SECONDS_FOR_MORE = 1.0  # nominal
 _NEW_SPECIMENS = 1000  # draws, each of which has only one: they put a 5% point within about 0.5%
 _SWEEPS, _FEWEST_CHAINS, _FLOPS_TO_REDRAW = 4, 8, 1e9  # where chains are dear, draws share them
+_HEAVY = 5.0  # a kurtosis that calls for twice the fewest draws
 _MOST_ENTRIES = 1_000_000  # of draws × sites × outputs, past the fewest draws
 
 
@@ -73,7 +74,7 @@ def emulator_moments(
 
 
 def _spread_draws(emulated: EmulatedStudy, inference: Inference) -> Floats:
-    """As many draws as are cheap, evenly spaced along the chains."""
+    """As many draws as are cheap or as heavy tails need, evenly spaced along the chains."""
     data = emulated.data
     runs, outputs = np.diff(data.sites.pools)[data.sites.pool_of] * 1.0, len(data.outputs)
     if data.has_specimens:  # the sites are units, and own no runs
@@ -82,9 +83,15 @@ def _spread_draws(emulated: EmulatedStudy, inference: Inference) -> Floats:
     seconds = components * ((runs**2).sum() + len(runs) ** 3 + 1e5) / NOMINAL_FLOPS
     if inference.plan.hyperparameters == "integrated":
         seconds *= 8 * _SWEEPS * (3 * LEAPS + 4)
-    affordable = min(_SECONDS_FOR_MORE / seconds, _MOST_ENTRIES / (len(runs) * outputs))
+    room = _MOST_ENTRIES / (len(runs) * outputs)
+    affordable = min(_SECONDS_FOR_MORE / seconds, room)
     if data.has_specimens:
-        affordable = max(affordable, min(_NEW_SPECIMENS, _MOST_ENTRIES / 8 / len(runs) / outputs))
+        affordable = max(affordable, min(_NEW_SPECIMENS, room / 8))
+    # The error of an sd from n draws is √((kurtosis − 1)/4n), and a normal's kurtosis is 3.
+    squares = (inference.pooled - inference.pooled.mean(axis=0)) ** 2
+    kurtosis = ((squares**2).mean(axis=0) / squares.mean(axis=0).clip(1e-150) ** 2).max()
+    if kurtosis > _HEAVY:
+        affordable = max(affordable, min(FEWEST_DRAWS * (kurtosis - 1) / 2, room))
     count = min(max(int(affordable), FEWEST_DRAWS), len(inference.pooled))
     return snapped(
         data.parameters, inference.pooled[np.arange(count) * len(inference.pooled) // count]

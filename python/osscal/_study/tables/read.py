@@ -4,14 +4,16 @@ import csv
 import lzma
 import zipfile
 import zlib
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..._support import InputError
+from .cells import number
 from .header import Request
 from .sources import File, Source, parts_of
-from .table import Table, stack
+from .table import Labels, Table, stack
 from .text import read_text
 from .typed import read_frame, read_parquet
 from .units import differing_units
@@ -22,19 +24,18 @@ _DAMAGE = (EOFError, KeyError, SyntaxError, ValueError, csv.Error)
 _DAMAGED_ARCHIVE = (lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
 
-def read_table(source: Source, role: str, request: Request) -> Table:
+def read_table(source: Source | Sequence[File], role: str, request: Request) -> Table:
     """The requested columns. `role` names a table that has no file name."""
     parts = parts_of(source, role)
     found: dict[object, Table] = {}
     for position, part in enumerate(parts, 1):
         if isinstance(part, File):
-            table = _read_file(part, role, request)
+            table = _with_its_name(part, role, request)
             # Once, however its path is spelled and whether its sheet was named or found.
             key: object = (part.path.resolve(), table.name.removeprefix(str(part.path)))
         else:
             name = f"the {role} table" if len(parts) == 1 else f"{role} table {position}"
-            table, key = read_frame(part, name, request), position
-        table = _without_empty_rows(table)
+            table, key = _without_empty_rows(read_frame(part, name, request)), position
         if not len(table):
             raise InputError(f"{table.name} has no rows of data; add them")
         found.setdefault(key, table)
@@ -48,7 +49,28 @@ def read_table(source: Source, role: str, request: Request) -> Table:
 
 def read_header(file: File, role: str) -> Table:
     """A table of no columns, for a caller that does not know their names yet."""
-    return _read_file(file, role, Request(lenient=True))
+    return _with_its_name(file, role, Request(lenient=True))
+
+
+def _with_its_name(file: File, role: str, request: Request) -> Table:
+    """A column that the file's pattern names has that part of its path in every row."""
+    names = tuple(name for name, _ in file.cells)
+    given = replace(request, optional=request.names).locate(names, str(file.pattern))
+    rest = replace(request, optional=(*request.optional, *given))
+    table = _without_empty_rows(_read_file(file, role, rest))
+    numbers, labels = dict(table.numbers), dict(table.labels)
+    for name, position in given.items():
+        if name in numbers or name in labels:
+            raise InputError(
+                f"{table.name} has a column {name!r}, which {file.pattern} also takes from its "
+                "name; write * there instead"
+            )
+        text = file.cells[position][1]
+        text = text if number(text) is None else text.replace(".", table.decimal)
+        column = Labels(np.zeros_like(table.rows), (text, ""))
+        labels |= {name: column} if name in request.labels else {}
+        numbers |= {name: table.to_numbers(name, column)} if name in request.numbers else {}
+    return replace(table, header=table.header + names, numbers=numbers, labels=labels)
 
 
 def _read_file(source: File, role: str, request: Request) -> Table:

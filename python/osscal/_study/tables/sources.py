@@ -15,12 +15,15 @@ from ..._support.arguments import is_list, name_of, refuse_unknown
 
 _Part: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
 Source: TypeAlias = _Part | Sequence[_Part]
+_COLUMN = re.compile(r"\{([^{}/]+)\}")  # in a pattern: the part of a name that is a column's value
 
 
 @dataclass(frozen=True)
 class File:
     path: Path
     sheet: str | None = None
+    pattern: Path | None = None  # if it names columns
+    cells: tuple[tuple[str, str], ...] = ()  # those, each with its text in this path
 
 
 def parts_of(source: object, role: str) -> list[File | pd.DataFrame]:
@@ -32,10 +35,10 @@ def parts_of(source: object, role: str) -> list[File | pd.DataFrame]:
 
 
 def _parts(entry: object, role: str) -> Sequence[File | pd.DataFrame]:
-    if isinstance(entry, pd.DataFrame):
+    if isinstance(entry, pd.DataFrame | File):
         return [entry]
     if isinstance(entry, str | os.PathLike):
-        return [File(path) for path in _matches(Path(entry).expanduser(), role)]
+        return _matches(Path(entry).expanduser(), None, role)
     if not isinstance(entry, Mapping):
         raise InputError(
             f"{role} must be a path or a DataFrame, or a list of them, not {type(entry).__name__}"
@@ -46,7 +49,7 @@ def _parts(entry: object, role: str) -> Sequence[File | pd.DataFrame]:
             raise InputError(f"{role} needs the path of a workbook under 'file', not {file!r}")
         sheet = entry.get("sheet")
         title = None if sheet is None else name_of(sheet, f"the sheet of {role}")
-        return [File(path, title) for path in _matches(Path(file).expanduser(), role)]
+        return _matches(Path(file).expanduser(), title, role)
     try:
         return [pd.DataFrame(dict(entry), None if any(map(is_list, entry.values())) else [0])]
     except ValueError as error:
@@ -56,24 +59,48 @@ def _parts(entry: object, role: str) -> Sequence[File | pd.DataFrame]:
 def _split(path: Path) -> tuple[Path, str]:
     """A folder and a pattern, if it has one. What exists is none, so a name may hold [ or *."""
     folder = next((each for each in (path, *path.parents) if os.path.lexists(each)), path)
-    pattern = str(path.relative_to(folder))
-    return folder, pattern if re.search(r"[*?[]", pattern) else ""
+    pattern = path.relative_to(folder).as_posix()
+    return folder, pattern if re.search(r"[*?[]", pattern) or _COLUMN.search(pattern) else ""
 
 
-def existing_files(path: Path) -> list[Path]:
-    folder, pattern = _split(path)
-    if not pattern:
-        return [path] * path.exists()
+def _globbed(folder: Path, pattern: str) -> list[Path]:
     names = sorted(glob.glob(pattern, root_dir=folder, recursive=True), key=_natural_order)
     # Excel keeps a file named ~$... beside each open workbook.
     found = [folder / name for name in names if not Path(name).name.startswith((".", "~$"))]
     return [each for each in found if not each.is_dir()]
 
 
-def _matches(path: Path, role: str) -> list[Path]:
-    if files := existing_files(path) if _split(path)[1] else [path]:
-        return files
+def existing_files(path: Path) -> list[Path]:
+    folder, pattern = _split(path)
+    if not pattern:
+        return [path] * path.exists()
+    return _globbed(folder, pattern) or _globbed(folder, _COLUMN.sub("?*", pattern))
+
+
+def _matches(path: Path, sheet: str | None, role: str) -> list[File]:
+    folder, pattern = _split(path)
+    if plain := _globbed(folder, pattern) if pattern else [path]:
+        return [File(each, sheet) for each in plain]
+    if files := existing_files(path):
+        return [File(f, sheet, path, _cells(pattern, f.relative_to(folder))) for f in files]
     raise InputError(f"cannot read the {role} table {path}: no file matches; check the pattern")
+
+
+def _cells(pattern: str, path: Path) -> tuple[tuple[str, str], ...]:
+    """Taking as little as possible for each column must give the same as taking as much."""
+    pieces, found = _COLUMN.split(pattern), set()
+    between = [re.escape(each).replace(r"\*\*/", "(?:.+/)?") for each in pieces[::2]]
+    between = [each.replace(r"\?", "[^/]") for each in between]
+    for column, star in (("([^/]+?)", "[^/]*"), ("([^/]+)", "[^/]*?")):
+        whole = column.join(between).replace(r"\*", star)
+        match = re.fullmatch(whole, path.as_posix(), re.IGNORECASE)
+        found.add(match.groups() if match else ())
+    if len(found) > 1 or not (texts := found.pop()):
+        raise InputError(
+            f"{pattern} does not fit {path} in just one way; write out more of the name, so that "
+            "it shows where each value begins and ends"
+        )
+    return tuple(zip(map(str.strip, pieces[1::2]), map(str.strip, texts), strict=True))
 
 
 def _natural_order(name: str) -> tuple[list[str | int], str]:

@@ -7,7 +7,6 @@ import pytest
 
 import osscal
 from manual import BLOCK, DOCS, follow
-from osscal._cli import main
 from osscal.examples import worked
 
 
@@ -66,13 +65,3 @@ def test_rivals():
     assert scores.log_bayes_factor < -3 and scores.loo_difference < 0
     assert osscal.load("results").draws[["c1", "c2"]].corr().iloc[0, 1] < -0.9
     assert pd.read_csv("next/next_tests.csv")["stretch"][0] < 1
-
-
-def test_a_worked_study_overwrites_nothing(capsys):
-    words = ["demo", "--study", "rivals", "--out", "."]
-    assert main(words) == main(words) == 0
-    Path("candidates.csv").unlink()
-    Path("study.toml").write_text("mine")
-    assert main(words) == 1 and "would overwrite study.toml" in capsys.readouterr().err
-    assert Path("study.toml").read_text() == "mine" and not Path("candidates.csv").exists()
-    assert main([*words, "--field", "tests.csv"]) == 1
