@@ -1,5 +1,6 @@
 """Specimens together with each other part of the model."""
 
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -86,3 +87,20 @@ def test_an_uncertain_input_matches_the_reference_of_pearson_and_york(shared):
 def test_mere_noise_blames_no_column(noise):
     for seed in range(3):
         assert "repeats_differ_by_column" not in codes(pooled(table_of(6, 0.0, 0.1, seed), noise))
+
+
+def test_with_no_emulator_it_resumes_and_keeps_to_a_budget(tmp_path):
+    calls = []
+
+    def counted(x, a, b):
+        calls.append(np.size(a))
+        return line(x, a, b)
+
+    study = osscal.Study(**settings_of(table_of(4, 0.5, 0.1), 0.1), emulator="none")
+    first = osscal.run(study, counted, vectorized=True, out=tmp_path, **QUICK)
+    assert sum(calls) == 3 * first.rounds["runs"].item() > 3 * 4 * 400
+    calls.clear()
+    again = osscal.run(study, counted, vectorized=True, out=tmp_path, **QUICK)
+    assert again.draws.equals(first.draws) and not calls
+    capped = osscal.run(study, counted, vectorized=True, budget=2000, **QUICK)
+    assert "surrogates_used" in codes(capped) and sum(calls) <= 3 * 2000

@@ -1,4 +1,4 @@
-"""Hard posteriors with specimens, against dense algebra and quadrature."""
+"""Posteriors with specimens, against dense algebra and quadrature."""
 
 import numpy as np
 import pytest
@@ -8,17 +8,26 @@ import osscal
 from osscal._inference.specimens import inference, warm_up
 from osscal._inference.specimens.chains import SpecimenChains
 from populations import (
-    NAMES,
     WIDE,
     assert_matches,
     by_dense_algebra,
-    calibrated,
-    exact,
     line,
     members,
     settings_of,
     table_of,
+    with_runs,
 )
+
+NAMES = ["a", "b", "a.spread", "a[0]"]
+
+
+def calibrated(settings, **options):
+    return osscal.calibrate(with_runs(settings), starts=2, draws=2000, **options)
+
+
+def exact(table, covariances):
+    fixed = np.column_stack([np.ones(len(table)), table["x"]])
+    return by_dense_algebra(table["y"].to_numpy(), fixed, [members(table["specimen"])], covariances)
 
 
 def test_slow_chains_warm_up_for_longer_and_are_thinned(monkeypatch):
@@ -120,3 +129,26 @@ def test_the_simulator_itself_judges_what_surrogates_cannot_follow():
             expected = np.average(shape(grid), weights=weights)
             assert shape(draws[name]).mean() == pytest.approx(expected, abs=0.2)
         assert expected < -0.45  # with no ripple it would be 0
+
+
+@pytest.mark.parametrize(
+    ("spread", "noise"),
+    [(0.0, 0.3), (0.2, 0.3), (1.0, 0.05)],
+    ids=["no spread", "half shrunk", "sharp specimens"],
+)
+def test_it_mixes_whatever_the_tests_say_of_a_specimen(spread, noise):
+    table = table_of(20, spread, noise)
+    result = calibrated(settings_of(table, noise))
+    assert_matches(result, NAMES, *exact(table, [(0.0, noise**2 * np.eye(len(table)))]))
+
+
+def test_a_wrong_jacobian_is_seen(monkeypatch):
+    table, taken = table_of(20, 0.2, 0.3), SpecimenChains._take
+
+    def leaning(self, rng, t, rows, patch, gain):
+        return taken(self, rng, t, rows, patch, gain + 3 * (t - self.t)[:, 2])
+
+    monkeypatch.setattr(SpecimenChains, "_take", leaning)
+    result = calibrated(settings_of(table, 0.3))
+    with pytest.raises(AssertionError):
+        assert_matches(result, NAMES, *exact(table, [(0.0, 0.09 * np.eye(len(table)))]))

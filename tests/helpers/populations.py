@@ -8,7 +8,6 @@ from scipy import special, stats
 
 import osscal
 
-NAMES = ["a", "b", "a.spread", "a[0]"]
 QUICK = {"draws": 400, "starts": 2}
 WIDE = {"range": [-10, 10], "prior": "uniform"}
 
@@ -82,15 +81,6 @@ def assert_matches(result, names, mean, sd):
     assert found["ess"].min() > 0.2 * len(result.draws)
     assert (np.abs(found["mean"] - mean) < 4 * sd / np.sqrt(found["ess"])).all(), (found, mean)
     assert (np.abs(found["sd"] / sd - 1) < 4 * 1.5 / np.sqrt(found["ess"])).all(), (found, sd)
-
-
-def calibrated(settings, **options):
-    return osscal.calibrate(with_runs(settings), starts=2, draws=2000, **options)
-
-
-def exact(table, covariances):
-    fixed = np.column_stack([np.ones(len(table)), table["x"]])
-    return by_dense_algebra(table["y"].to_numpy(), fixed, [members(table["specimen"])], covariances)
 
 
 def codes(result):

@@ -9,7 +9,7 @@ import pytest
 import osscal
 from coupons import TIMES, curves, decay
 from osscal._cli import main
-from populations import QUICK, WIDE, codes, line, pooled, settings_of, table_of, with_runs
+from populations import QUICK, WIDE, line, pooled, settings_of, table_of, with_runs
 
 
 def test_each_site_is_run_where_its_own_specimens_lie():
@@ -31,23 +31,6 @@ def test_a_range_that_cuts_specimens_off_is_named():
         with_runs(settings_of(table, 0.05, parameters={"a": cut, "b": WIDE})), **QUICK
     )
     assert any(f"a[{highest}] on" in each.message for each in result.warnings)
-
-
-def test_with_no_emulator_it_resumes_and_keeps_to_a_budget(tmp_path):
-    calls = []
-
-    def counted(x, a, b):
-        calls.append(np.size(a))
-        return line(x, a, b)
-
-    study = osscal.Study(**settings_of(table_of(4, 0.5, 0.1), 0.1), emulator="none")
-    first = osscal.run(study, counted, vectorized=True, out=tmp_path, **QUICK)
-    assert sum(calls) == 3 * first.rounds["runs"].item() > 3 * 4 * 400
-    calls.clear()
-    again = osscal.run(study, counted, vectorized=True, out=tmp_path, **QUICK)
-    assert again.draws.equals(first.draws) and not calls
-    capped = osscal.run(study, counted, vectorized=True, budget=2000, **QUICK)
-    assert "surrogates_used" in codes(capped) and sum(calls) <= 3 * 2000
 
 
 def test_a_study_file_is_calibrated_and_summarised(tmp_path):

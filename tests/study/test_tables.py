@@ -154,8 +154,8 @@ def test_blocks_join_and_keep_line_numbers(read, monkeypatch):
 
 def test_a_file_beyond_the_memory_at_hand_is_refused(read, monkeypatch):
     monkeypatch.setattr("osscal._support.resources.available_memory", lambda: 2_000_000)
-    with pytest.raises(InputError, match=r"about 200,000 rows.*GB"):
-        read("gas,x,y\n" + "air,1,2\n" * 200_000)
+    with pytest.raises(InputError, match=r"about 50,000 rows.*GB"):
+        read("gas,x,y\n" + "air,1,2\n" * 50_000)
 
 
 def test_site_keys():

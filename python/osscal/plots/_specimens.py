@@ -32,7 +32,8 @@ def specimens(result: ResultView, *, parameters: Iterable[str] | None = None) ->
     Examples:
         >>> from osscal import plots
         >>> varying = {"g": {"range": [5, 15], "varies_by": "height"}}
-        >>> plan = osscal.Study(**settings | {"parameters": varying}, discrepancy="none")
+        >>> known = {"noise": {"time": 0.01, "speed": 0.1}, "discrepancy": "none"}
+        >>> plan = osscal.Study(**settings | {"parameters": varying}, **known)
         >>> each = osscal.run(plan, fall, draws=400)
         >>> plots.specimens(each).savefig("specimens.png")
     """
