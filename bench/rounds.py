@@ -1,6 +1,6 @@
 """How far surrogates shift the honeycomb posterior, against the runs at a site.
 
-    python bench/rounds.py --work FOLDER [--seeds 3] [--points 2000] [--figure rounds.png]
+    python bench/rounds.py --work FOLDER [--seeds 3] [--points 2000]
 
 Runs chosen in rounds are set against space-filling designs, and against PyVBMC on the simulator
 itself. The simulator's own posterior comes from importance weights on one pool of points, at each
@@ -18,7 +18,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from scipy import special, stats
 from sklearn.mixture import GaussianMixture
 
@@ -31,7 +30,6 @@ from osscal.examples import seal
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data" / "honeycomb"
 BUDGETS, FILLING, PAPER = (100, 200), (40, 100, 200), 1000
 TUNING_SEEDS = 3  # on which the placing of runs was chosen, and which rounds therefore skip
-STYLES = {"rounds": ("#0072b2", "o"), "space-filling": ("#e69f00", "s"), "PyVBMC": ("#009e73", "^")}
 FIXED = {"hyperparameters": "fixed", "progress": False}
 
 
@@ -134,30 +132,11 @@ def by_pyvbmc(folder, result, seed):
         return saved["draws"], int(saved["runs"])
 
 
-def draw(table, path):
-    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
-    axes = figure.subplots()
-    for method, own in table.groupby("method", sort=False):
-        colour, marker = STYLES[method]
-        axes.plot(own["runs"], own["shift"], marker, color=colour, alpha=0.75, label=method)
-        if method != "PyVBMC":
-            axes.plot(own.groupby("runs")["shift"].median(), color=colour, lw=1.2)
-    axes.axhline(0.25, color="#999999", lw=0.8, ls="--")
-    axes.set(xscale="log", yscale="log", xlabel="runs at each site")
-    axes.set(ylabel="shift of the worst parameter, in sds")
-    for axis, ticks in [(axes.xaxis, [40, 100, 200, 1000]), (axes.yaxis, [0.1, 0.25, 0.5, 1, 2])]:
-        axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
-        axis.set_ticks([], minor=True)
-    axes.legend(frameon=False)
-    figure.savefig(path, dpi=130, metadata={"Software": None})
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--work", type=Path, required=True)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--points", type=int, default=2000, help="in the pool")
-    parser.add_argument("--figure", type=Path)
     parser.add_argument("--rounds-only", action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", osscal.CalibrationWarning)
@@ -189,8 +168,6 @@ def main():
         for (method, most), own in table.groupby(["method", -(-table["runs"] // 100) * 100])
     ]
     publish("honeycomb rounds", ["runs a site", "shift", "error of an sd"], rows)
-    if arguments.figure:
-        draw(table, arguments.figure)
 
 
 if __name__ == "__main__":
