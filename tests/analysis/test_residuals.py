@@ -8,6 +8,7 @@ from scipy.stats import qmc
 import osscal
 import synthetic
 from osscal._analysis.assessment.linear import LinearBlock
+from osscal._analysis.assessment.sentences import suspects_overview
 from osscal._model.influence import bias_freedom
 from residuals import X, advice, calibrated, noise, said
 
@@ -34,6 +35,7 @@ def test_outliers_do_not_hide_one_another_or_pass_for_anything_else(rows, settin
     assert sorted(each.test for each in found) == sorted(rows)
     assert all(20 < each.residual < 40 for each in found)
     assert list(said(result)) == ["suspect_tests"] * bool(rows)
+    assert not rows or f"{rows[0] + 1} with x = {X[::2][rows[0]]:g} (" in repr(said(result))
     assert sorted(result.assess().suspect_sites) == sorted(row + 1 for row in rows)
     assert [each.code for each in result.assess().warnings].count("suspect_tests") == bool(rows)
 
@@ -109,3 +111,9 @@ def test_residuals_given_the_others_are_those_of_dense_algebra(changes):
     np.testing.assert_allclose(
         fit.aside_z(), (r[[7, 1]] - gain @ r[kept]) / np.sqrt(left), atol=1e-4
     )
+
+
+def test_a_site_that_is_only_hard_to_predict_is_not_said_to_be_explained():
+    scores = pd.DataFrame({"site": [7], "score": [58.2], "limit": [26.0], "suspect": [False]})
+    assert "site 7 is predicted poorly" in suspects_overview(scores, True)
+    assert "at 0 of 1 site" in suspects_overview(scores.assign(score=2.0), True)

@@ -124,15 +124,17 @@ def test_sorted_tests_are_no_curves(guessed, field, inputs):
     assert not {"along", "long"} & set(found)
 
 
-def test_a_file_for_each_curve(tmp_path, monkeypatch):
+def test_a_file_for_each_curve(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for load in (1.5, 2, 4):
         curve = pd.DataFrame({"time": TIMES, "y": noisy(load * np.exp(-np.array(TIMES) / 3))})
-        curve.to_csv(f"at_{load}kN.csv", index=False)
-    assert main(["init", "at_{load}kN.csv"]) == 0
+        curve.to_csv(f"at_{load}kN.csv", index=False, header=False)
+    assert main(["init", "at_{load}kN.csv"]) == 1
+    assert "after --columns" in capsys.readouterr().err
+    assert main(["init", "at_{load}kN.csv", "--columns", "time", "y"]) == 0
     entries = tomllib.loads(Path("study.toml").read_text(encoding="utf-8"))
     assert [entries[key] for key in ("field", "inputs", "along")] == [
-        "at_{load}kN.csv",
+        {"file": "at_{load}kN.csv", "columns": ["time", "y"]},
         ["load"],
         "time",
     ]

@@ -4,6 +4,7 @@ import bz2
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -144,6 +145,50 @@ def test_a_path_is_not_read_by_guessing(pattern, message):
     saved("y,z\n2,3\n", "A_1_2.csv")
     with pytest.raises(InputError, match=message):
         study(field=pattern, runs=None)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1.5 2 3\n2.5 NA 4\n",
+        "# load (kN), y, z\n1.5 2 3\n2.5 NA 4\n",
+        "rate=3;T=160;\nload\ty\t\nkN\tm\t\n1.5 2 3 0 200\n2.5 NA 4 0 200",
+        "1,5;2;3\n2,5;;4\n",
+        "1,5 2 3\n2,5 NA 4\n",
+        "a,b,c\n1.5, 2, 3\n2.5, , 4\n",
+    ],
+)
+def test_the_study_may_name_the_columns(content):
+    source = {"file": saved(content), "columns": ["load", "y", "z"]}
+    data = study(field=source, site=None, runs=None)._data
+    assert data.sites.inputs.tolist() == [[1.5], [2.5]]
+    np.testing.assert_array_equal(data.tests.y, [[2, 3], [np.nan, 4]])
+
+
+@pytest.mark.parametrize(
+    ("content", "columns", "message"),
+    [
+        ("1 2 3\n", [], "has no header.*columns = "),
+        ("# load, y, z\n1 2 3\n", [], "1 cells where the header has 3.*columns = "),
+        ("1 2\n", ["load", "y", "z"], "no row of 3 cells"),
+        ("1 2 3\n4 5 6 7\n", ["load", "y", "z"], "line 2: 4 cells"),
+        ("1 2 3\n", "load", "must be a list"),
+    ],
+)
+def test_columns_that_do_not_fit_are_refused(content, columns, message):
+    with pytest.raises(InputError, match=message):
+        study(field={"file": saved(content), "columns": columns}, site=None, runs=None)
+
+
+def test_the_tests_files_are_a_label():
+    for name in ("a", "b", "c"):
+        Path("all", name).mkdir(parents=True)
+        saved("load,y,z\n1,2,3\n2,3,4\n", f"all/{name}/test.csv")
+    varying = {"k": {"range": [0, 1], "varies_by": "file"}}
+    found = study(field="all/*/test.csv", site=None, runs=None, parameters=varying)
+    assert found._data.tests.levels[0].labels == ("a/test.csv", "b/test.csv", "c/test.csv")
+    own = study(field=saved("file,load,y,z\nA,1,2,3\nB,2,3,4\n"), site="file", runs=None)
+    assert own.sites == ("A", "B")
 
 
 def test_braces_that_files_have_in_their_names_are_no_column():

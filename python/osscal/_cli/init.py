@@ -34,13 +34,14 @@ def register(commands: options.Commands) -> None:
     )
     add("--runs", type=Path, nargs="+", metavar="FILE", help="any simulator runs that you have")
     add("--sheet", metavar="NAME", help="the tests' sheet, in a workbook")
+    add("--columns", nargs="+", metavar="NAME", help="names for the tests' first columns")
     add("--runs-sheet", metavar="NAME", help="the runs' sheet, in a workbook")
     purpose = "which must not exist yet (default: %(default)s)"
     add("--out", type=Path, default=Path("study.toml"), metavar="FILE", help=purpose)
 
 
-def _files(paths: list[Path], sheet: str | None, role: str) -> list[File]:
-    parts = parts_of([{"file": path, "sheet": sheet} for path in paths], role)
+def _files(paths: list[Path], role: str, **keys: object) -> list[File]:
+    parts = parts_of([{"file": path, **keys} for path in paths], role)
     return [part for part in parts if isinstance(part, File)]
 
 
@@ -67,12 +68,15 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(f"{out} exists and is left as it is; name another file with --out")
     if arguments.runs_sheet and not arguments.runs:
         arguments.runs = [arguments.field]
-    field = _files([arguments.field], arguments.sheet, "field")
-    runs = _files(arguments.runs, arguments.runs_sheet, "runs") if arguments.runs else []
+    field = _files(
+        [arguments.field], "field", sheet=arguments.sheet, columns=arguments.columns or []
+    )
+    runs = _files(arguments.runs, "runs", sheet=arguments.runs_sheet) if arguments.runs else []
     roles = guess_roles(read_columns(field, "field"), read_columns(runs, "runs") if runs else None)
     tables = [read_header(file, "given").name for file in (field[0], *runs[:1])]
     if len(set(tables)) < len(tables):
         raise InputError("the tests and the runs are one table; see --sheet and --runs-sheet")
+    tables[0] += f" and {len(field) - 1} more" * (len(field) > 1)
     text = study_text(roles, field, runs, writable_folder(out.parent))
     name = command_line([str(out)])
     said = _guesses(roles, tables)

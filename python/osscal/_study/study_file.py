@@ -11,6 +11,7 @@ from .._support.arguments import refuse_unknown
 from .data import DISCREPANCIES, KERNELS
 from .settings import EMULATORS
 from .simulator import SIMULATOR_KEYS, parse_simulator
+from .tables.sources import FILE_KEYS
 from .tables.text import marked_encoding
 
 _SECTIONS = ("parameters", "outputs", "noise", "rename", "units", "simulator", "long")
@@ -165,7 +166,7 @@ def _table_source(folder: Path, key: str, value: object) -> object:
         return [_table_source(folder, key, each) for each in value]
     if not isinstance(value, dict):
         return _table_path(folder, key, value)
-    refuse_unknown(value, ("file", "sheet"), f"key of {key}")
+    refuse_unknown(value, FILE_KEYS, f"key of {key}")
     if "file" not in value:
         raise InputError(f'{key} names no file; write {{ file = "book.xlsx", sheet = "..." }}')
     if isinstance(value.get("sheet"), list):

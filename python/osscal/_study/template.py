@@ -71,11 +71,13 @@ def _from(folder: Path, path: Path) -> str:
 
 
 def _source(key: str, files: Sequence[File], folder: Path) -> str:
-    paths = [quoted(_from(folder.resolve(), (e.pattern or e.path).resolve())) for e in files]
-    items = [
-        path if sheet is None else f"{{ file = {path}, sheet = {quoted(sheet)} }}"
-        for path, sheet in dict.fromkeys(zip(paths, (each.sheet for each in files), strict=True))
-    ]
+    def written(file: File) -> str:
+        path = quoted(_from(folder.resolve(), (file.pattern or file.path).resolve()))
+        more = "" if file.sheet is None else f", sheet = {quoted(file.sheet)}"
+        more += f", columns = [{', '.join(map(quoted, file.columns))}]" * bool(file.columns)
+        return f"{{ file = {path}{more} }}" if more else path
+
+    items = list(dict.fromkeys(map(written, files)))
     return f"{key} = {items[0]}" if len(items) == 1 else _list(key, items)
 
 

@@ -41,8 +41,12 @@ def read_columns(files: Sequence[File], role: str) -> Columns:
     """Every named column of the first file."""
     first = read_header(files[0], role)
     cells = [cell.lstrip("#%").strip() for cell in first.header if cell.lstrip("#%").strip()]
-    if all(number(cell, first.decimal) is not None for cell in cells):
-        raise InputError(f"{first.name} has no header; add a first row that names its columns")
+    own_cells = cells[: len(cells) - len(files[0].cells)]
+    if all(number(cell, first.decimal) is not None for cell in own_cells):
+        raise InputError(
+            f"{first.name} has no header that fits its rows; add a first row that names its "
+            "columns, or name those of the tests after --columns"
+        )
     bare = [name_and_unit(cell)[0] or cell for cell in cells]
     names = tuple(b if bare.count(b) == 1 else cell for b, cell in zip(bare, cells, strict=True))
     table = read_table(files, role, Request(labels=names, gaps=names[1:], lenient=True))

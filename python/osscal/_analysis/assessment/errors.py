@@ -89,6 +89,17 @@ def _drifting(data: StudyData, findings: Findings, drifts: Sequence[Drift]) -> N
     )
 
 
+def _whereabouts(data: StudyData, key: int | str) -> str:
+    """A row's number is no name to look up records by, so such a site gets its first inputs."""
+    values = data.sites.inputs[list(site_labels(data.sites.keys)).index(key)]
+    texts = [
+        f"{each.name} = {each.categories[int(value)] if each.categories else f'{value:g}'}"
+        for each, value in zip(data.inputs, values, strict=True)
+        if each.varies and not data.site_column
+    ]
+    return f" with {' and '.join(texts[:2])}" * bool(texts)
+
+
 def suspect_notice(
     data: StudyData, outliers: Sequence[Outlier], sizes: Mapping[int | str, float]
 ) -> Notice:
@@ -111,7 +122,7 @@ def suspect_notice(
                 f", {c.name} {c.labels[c.level[each.test]]}" for c in data.tests.levels
             )
             line = f"where = {_quoted([rule])}"
-    sites = listed(f"{key} ({text})" for key, text in texts.items())
+    sites = listed(f"{key}{_whereabouts(data, key)} ({text})" for key, text in texts.items())
     return Notice(
         "suspect_tests",
         f"The model cannot explain the tests at {counted(len(texts), 'site')}: {sites}. All "

@@ -280,6 +280,12 @@ def suspects_overview(scores: pd.DataFrame, of_points: bool) -> str:
         return (
             f"{found} They stand out against the rest of the fit, and not when they are left out."
         )
+    if not count and worst["score"] > worst["limit"]:
+        return (
+            f"No single test stands out from the fit. But site {worst['site']} is predicted poorly "
+            f"when it is left out, with a squared standardised residual of {worst['score']:.1f}, "
+            "where 1 is usual: the model may lack an effect."
+        )
     whose = (
         f"point, at site {worst['site']}, has a"
         if of_points

@@ -69,7 +69,8 @@ def parting_notice(data: StudyData, found: tuple[Parting, ...], outputs: list[st
     others = [name for name in dict.fromkeys(each.column for each in found) if name != worst.column]
     vary = (
         f"If specimens differ, add `varies_by = {column}`{pooling} to the parameters in which they "
-        f"do; {listed(free, 3)} would explain the most. "
+        f"do; {listed(free, 3)} would explain the most. A label then means the same specimen at "
+        "every site. "
     )
     message = (
         f"Repeats of {listed(dict.fromkeys(outputs))} differ by the column {worst.column!r}, "

@@ -9,6 +9,7 @@ from .cells import number
 from .units import is_familiar, name_and_unit
 
 SEARCHED_ROWS = 200  # how far down a file the header may be
+NAMING = 'name the columns in the study, as in { file = "...", columns = ["time", "level"] }'
 
 
 class MissingColumn(InputError):
@@ -104,7 +105,7 @@ class Request:
         if any(header) and all(number(cell.replace(",", ".")) is not None for cell in header):
             return InputError(
                 f"{table} has no header: it starts with numbers; add a first row that names its "
-                f"columns, among them {', '.join(map(repr, self.names[:12]))}"
+                f"columns, among them {', '.join(map(repr, self.names[:12]))}; or {NAMING}"
             )
         taken = {positions[0] for positions in found.values()}
         spare = tuple(cell for i, cell in enumerate(header) if cell and i not in taken)

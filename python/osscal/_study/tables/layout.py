@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import chain, islice, pairwise
 
 from ..._support import InputError
-from .cells import unescape_formula, worded
+from .cells import number, unescape_formula, worded
 from .header import SEARCHED_ROWS, Request
 from .shapes import located
 
@@ -46,11 +46,16 @@ def split(lines: Iterable[str], separator: str) -> list[str]:
         csv.field_size_limit(limit)
 
 
-def detect_layout(head: Sequence[str], request: Request, name: str) -> Layout:
-    """The layout of a file that starts with the lines `head`."""
-    line, separator = _find_header(head, request, name)
-    header = _names(head, line, separator)
-    last_line = line + _height(head, line, separator)
+def detect_layout(
+    head: Sequence[str], request: Request, name: str, columns: Sequence[str] = ()
+) -> Layout:
+    """The layout of a file that starts with the lines `head`. `columns` stand for its header."""
+    if columns:
+        line, separator, width = _first_row(head, len(columns), name)
+        header, last_line = [*columns, *[""] * (width - len(columns))], line
+    else:
+        line, separator = _find_header(head, request, name)
+        header, last_line = _names(head, line, separator), line + _height(head, line, separator)
     sample = list(islice(_records(head, last_line, separator), 1000))
     is_quoted = all(text.startswith('"') for text in head[line : last_line + 1])
     # In bare CSV, the extra cell is as likely to come from a decimal comma.
@@ -68,6 +73,20 @@ def detect_layout(head: Sequence[str], request: Request, name: str) -> Layout:
     ]
     decimal, is_guess = decimal_mark(cells, separator), has_row_names and not is_quoted
     return Layout(separator, last_line, tuple(header), positions, decimal, is_guess, sample)
+
+
+def _first_row(head: Sequence[str], named: int, name: str) -> tuple[int, str, int]:
+    """The first line with a number among enough cells, its separator, and how many it has."""
+    for line, text in enumerate(head[:SEARCHED_ROWS]):
+        ways = []
+        for separator in () if text.lstrip().startswith(("#", "%")) else _SEPARATORS:
+            cells = [cell.strip().replace(",", ".") for cell in split([text], separator)]
+            words = sum(bool(cell) and number(cell) is None for cell in cells)
+            if len(cells) >= named and words < sum(map(bool, cells)):
+                ways.append((words, separator, len(cells)))
+        if ways:
+            return line, *min(ways, key=lambda way: way[0])[1:]
+    raise InputError(f"{name} has no row of {named} cells with a number; correct its `columns`")
 
 
 def _height(head: Sequence[str], line: int, separator: str) -> int:

@@ -4,7 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -15,6 +15,7 @@ from ..._support.arguments import is_list, name_of, refuse_unknown
 
 _Part: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any]
 Source: TypeAlias = _Part | Sequence[_Part]
+FILE_KEYS = ("file", "sheet", "columns")
 _COLUMN = re.compile(r"\{([^{}/]+)\}")  # in a pattern: the part of a name that is a column's value
 
 
@@ -22,6 +23,7 @@ _COLUMN = re.compile(r"\{([^{}/]+)\}")  # in a pattern: the part of a name that 
 class File:
     path: Path
     sheet: str | None = None
+    columns: tuple[str, ...] = ()  # names for a file that has no header to use
     pattern: Path | None = None  # if it names columns
     cells: tuple[tuple[str, str], ...] = ()  # those, each with its text in this path
 
@@ -38,18 +40,22 @@ def _parts(entry: object, role: str) -> Sequence[File | pd.DataFrame]:
     if isinstance(entry, pd.DataFrame | File):
         return [entry]
     if isinstance(entry, str | os.PathLike):
-        return _matches(Path(entry).expanduser(), None, role)
+        return _matches(File(Path(entry).expanduser()), role)
     if not isinstance(entry, Mapping):
         raise InputError(
             f"{role} must be a path or a DataFrame, or a list of them, not {type(entry).__name__}"
         )
-    if {"file", "sheet"} & set(entry) and not any(map(is_list, entry.values())):
-        refuse_unknown(map(str, entry), ("file", "sheet"), f"key of {role}")
+    lists = [key for key, value in entry.items() if is_list(value) and key != "columns"]
+    if {"file", "sheet"} & set(entry) and not lists:
+        refuse_unknown(map(str, entry), FILE_KEYS, f"key of {role}")
         if not isinstance(file := entry.get("file"), str | os.PathLike):
             raise InputError(f"{role} needs the path of a workbook under 'file', not {file!r}")
         sheet = entry.get("sheet")
         title = None if sheet is None else name_of(sheet, f"the sheet of {role}")
-        return _matches(Path(file).expanduser(), title, role)
+        if not is_list(names := entry.get("columns", [])):
+            raise InputError(f"the columns of {role} must be a list of names, not {names!r}")
+        columns = tuple(name_of(each, f"a column of {role}") for each in names)
+        return _matches(File(Path(file).expanduser(), title, columns), role)
     try:
         return [pd.DataFrame(dict(entry), None if any(map(is_list, entry.values())) else [0])]
     except ValueError as error:
@@ -77,12 +83,15 @@ def existing_files(path: Path) -> list[Path]:
     return _globbed(folder, pattern) or _globbed(folder, _COLUMN.sub("?*", pattern))
 
 
-def _matches(path: Path, sheet: str | None, role: str) -> list[File]:
-    folder, pattern = _split(path)
+def _matches(given: File, role: str) -> list[File]:
+    folder, pattern = _split(path := given.path)
     if plain := _globbed(folder, pattern) if pattern else [path]:
-        return [File(each, sheet) for each in plain]
+        return [replace(given, path=each) for each in plain]
     if files := existing_files(path):
-        return [File(f, sheet, path, _cells(pattern, f.relative_to(folder))) for f in files]
+        return [
+            replace(given, path=each, pattern=path, cells=_cells(pattern, each.relative_to(folder)))
+            for each in files
+        ]
     raise InputError(f"cannot read the {role} table {path}: no file matches; check the pattern")
 
 

@@ -23,7 +23,7 @@ import pandas as pd
 from ..._support import InputError, Ints, Notice
 from .body import Body
 from .cells import MISSING, unescape_formula
-from .header import Request
+from .header import NAMING, Request
 from .layout import WHITESPACE, Layout, detect_layout, named_width, split
 from .summaries import WORD
 from .table import Table, check_memory
@@ -55,12 +55,12 @@ def marked_encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_text(path: Path, request: Request) -> Table:
+def read_text(path: Path, request: Request, columns: tuple[str, ...] = ()) -> Table:
     try:
-        return _read(path, request, None)
+        return _read(path, request, columns, None)
     except UnicodeError:
         code_page = _code_page(path, request)
-        table = _read(path, request, code_page)
+        table = _read(path, request, columns, code_page)
     used = [*request.names, *(text for column in table.labels.values() for text in column.texts)]
     doubtful = [text for text in used if not text.isascii()]
     if not doubtful:
@@ -96,7 +96,7 @@ def text_lines(path: Path) -> list[str]:
     return content.decode(marked_encoding(content[:256]), "replace").splitlines()
 
 
-def _read(path: Path, request: Request, code_page: str | None) -> Table:
+def _read(path: Path, request: Request, columns: tuple[str, ...], code_page: str | None) -> Table:
     with path.open("rb") as raw, _decompressed(raw) as binary:
         encoding = code_page or marked_encoding(binary.read(256))
         binary.seek(0)
@@ -106,7 +106,7 @@ def _read(path: Path, request: Request, code_page: str | None) -> Table:
             head = text.readlines(_HEAD_CHARACTERS)
             if any("\0" in line for line in head):
                 raise InputError(f"{path} is not a table; save it as CSV, .xlsx or Parquet")
-            layout = detect_layout(head, request, str(path))
+            layout = detect_layout(head, request, str(path), columns)
             empty = Table.empty(str(path), "line", layout.header, layout.decimal)
             body = Body(empty, layout.positions, request, layout.sample)
             screen = _Screen(str(path), layout, body)
@@ -230,6 +230,8 @@ class _Screen:
                 f"{self.name}, line {number}: {len(cells)} cells where the header has {width}; "
                 "give each column one cell (NA if it is missing), quote text that holds the "
                 "separator, and start a remark with #"
+                + f"; or {NAMING}"
+                * (number < self.layout.header_line + 3)
             )
         return "".join(taken)
 
