@@ -1,6 +1,5 @@
 """Specimens together with each other part of the model."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
