@@ -106,12 +106,13 @@ def test_the_command_finds_the_study_and_keeps_its_runs(tmp_path, monkeypatch, c
         'field = "tests.csv"\ninputs = ["x"]\noutputs = ["y"]\nunmeasured = ["peak"]\n'
         "[parameters]\na = [-2, 2]\nb = [-2, 2]\n[simulator]\nfunction = 'model.py:solve'\n"
     )
-    assert main(["run", "study.toml", "--out", "results", "--draws", "400", "--no-loo"]) == 0
+    assert main(["run", "study.toml", "--out", "results", "--draws", "200", "--no-loo"]) == 0
     monkeypatch.chdir(tmp_path / "results")
     command = ["predict", ".", "--at", "x=4", "--simulate", "--out", "far.csv"]
     assert main([*command, "--draws-out", "far_draws.csv"]) == 0
     mean = pd.read_csv("far.csv").set_index("output")["mean"]["peak"]
-    assert mean == pytest.approx(28 * osscal.load(".").draws["b"].mean(), rel=0.05, abs=0.5)
+    # So few draws are all used, which leaves only the error of the surrogates.
+    assert mean == pytest.approx(28 * osscal.load(".").draws["b"].mean(), abs=0.1)
     assert (
         "bias there is unknown" in capsys.readouterr().out
         and len(pd.read_csv("far_runs.csv")) == 16

@@ -250,8 +250,9 @@ class Predicting(Held):
                 or the executor broke.
 
         Examples:
-            >>> print(result.simulate({"height": [9]}, fall)["g"].mean().round(1))
-            9.8
+            >>> there = result.simulate({"height": [9]}, fall)
+            >>> result.predict(there)["mean"].round(1).tolist()
+            [1.4, 13.3]
         """
         options = RunOptions(None, vectorized, batch, timeout, jobs, executor)
         how = Simulation(simulator, options, budget, out, retry)
