@@ -169,11 +169,6 @@ REAL = {
         {"site": "id", "inputs": ["x"], "outputs": ["y"], "noise": {"y": "y_sd"}, "noise_tails": 4},
         {"m": (0, 5, 2.164, 0.138), "b": (-300, 500)},
     ),
-    "motorettes": (
-        lambda **at: np.exp(at["b0"] + at["b1"] * (1000 / (at["temp_C"] + 273.15) - 2.2)),
-        {"inputs": ["temp_C"], "outputs": ["hours"], "log_outputs": ["hours"]},
-        {"b0": (0, 20, 8.04, 0.16), "b1": (0, 30, 10.1, 1.2)},
-    ),
 }
 
 
@@ -192,6 +187,45 @@ def test_real_studies_match_their_references(name, shared):
     for key, (mean, sd) in ((key, own[2:]) for key, own in parameters.items() if own[2:]):
         assert abs(result.draws[key].mean() - mean) < 0.2 * sd
         assert result.draws[key].std() == pytest.approx(sd, rel=0.15)
+    assert result.assess().verdict.startswith("This answer can be used:")
+
+
+def test_the_motorettes_match_quadrature_under_our_prior_on_the_noise(shared):
+    """Only 17 of the 40 failed, so the prior on the noise matters: the reference's 1/sd and our
+    half-Cauchy put b0 0.1 sd apart. The same quadrature must give the reference under its own."""
+    path = shared / "motorettes" / "field.csv"
+    study = osscal.Study(
+        field=path,
+        inputs=["temp_C"],
+        outputs=["hours"],
+        log_outputs=["hours"],
+        parameters={"b0": uniform(0, 20), "b1": uniform(0, 30)},
+        discrepancy="none",
+    )
+
+    def log_hours(**at):
+        return at["b0"] + at["b1"] * (1000 / (at["temp_C"] + 273.15) - 2.2)
+
+    result = osscal.run(study, lambda **at: np.exp(log_hours(**at)))
+    tests = pd.read_csv(path)
+    b0, b1, sd = np.ix_(np.linspace(7, 9.5, 60), np.linspace(3, 19, 60), np.geomspace(0.2, 3, 40))
+    z = np.log(tests.hours.str.lstrip(">").astype(float).to_numpy())
+    z = z - log_hours(b0=b0[..., None], b1=b1[..., None], temp_C=tests.temp_C.to_numpy())
+    z = z / sd[..., None]
+    running = tests.hours.str.startswith(">").to_numpy()
+    each = np.where(running, stats.norm.logsf(z), stats.norm.logpdf(z) - np.log(sd[..., None]))
+
+    def moments(grid, log_prior):
+        weight = special.softmax(each.sum(axis=-1) + log_prior)
+        mean = (weight * grid).sum()
+        return mean, np.sqrt((weight * (grid - mean) ** 2).sum())
+
+    assert moments(b0, 0) == pytest.approx((8.04, 0.16), abs=0.005)  # to the digits given
+    assert moments(b1, 0) == pytest.approx((10.1, 1.2), abs=0.05)
+    for name, grid in {"b0": b0, "b1": b1}.items():
+        mean, spread = moments(grid, sd_prior(result, sd))
+        assert abs(result.draws[name].mean() - mean) < 0.2 * spread
+        assert result.draws[name].std() == pytest.approx(spread, rel=0.15)
     assert result.assess().verdict.startswith("This answer can be used:")
 
 
