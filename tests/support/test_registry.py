@@ -66,6 +66,9 @@ def judged(*codes):
         (["a_code_of_a_later_release"], "care", "read them"),
         (["parameters_confounded", "more_runs_needed"], "no", "osscal followup"),
         (["more_runs_needed", "wild_runs"], "no", "failed_values"),  # the cause, not its symptom
+        (["noise_understated", "posterior_on_bound"], "no", "widen the range"),
+        (["noise_understated"], "no", "noise: correct"),
+        (["wild_runs", "posterior_on_bound"], "no", "codes: list"),
     ],
 )
 def test_the_gravest_warning_decides(codes, level, step):

@@ -37,4 +37,8 @@ def judged(notices: Iterable[Notice]) -> Verdict:
     sections, verdicts = registry()["sections"].values(), registry()["verdicts"]
     known = {code: entry["verdict"] for each in sections for code, entry in each["codes"].items()}
     found = {"harmless", *(known.get(notice.code, "doubt") for notice in notices)}
-    return next(Verdict(**verdicts[name]) for name in verdicts if name in found)
+    gravest = next(verdicts[name] for name in verdicts if name in found)
+    step = gravest["step"]
+    if gravest.get("of_bound") and "bound" in found:
+        step = f"widen the range that it presses on, or if you cannot, {step}"
+    return Verdict(gravest["level"], gravest["cause"], step)
