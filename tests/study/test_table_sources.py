@@ -172,6 +172,8 @@ def test_the_study_may_name_the_columns(content):
         ("# load, y, z\n1 2 3\n", [], "1 cells where the header has 3.*columns = "),
         ("1 2\n", ["load", "y", "z"], "no row of 3 cells"),
         ("1 2 3\n4 5 6 7\n", ["load", "y", "z"], "line 2: 4 cells"),
+        ("#DIV/0!,2,3\n4,5,6\n", ["load", "y", "z"], "line 1, column 'load'"),
+        ("#rate 3 Hz\n#N/A 2 3\n4 5 6\n", ["load", "y", "z"], "line 2, column 'load'"),
         ("1 2 3\n", "load", "must be a list"),
     ],
 )

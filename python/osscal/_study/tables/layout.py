@@ -13,6 +13,7 @@ from .shapes import located
 
 WHITESPACE = " "
 _SEPARATORS = (",", "\t", ";", "|", WHITESPACE)
+_REMARK = re.compile(r"\s*(%|#(?!N/?A|[A-Z/0]+[!?]))")  # and no spreadsheet's error, like #DIV/0!
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _COMMA_NUMBER = re.compile(r"[+\-−]?\d*,\d+([eEdD][+-]?\d+)?")
 _POINT_NUMBER = re.compile(r"[+\-−]?\d*\.\d+([eEdD][+-]?\d+)?")
@@ -79,7 +80,7 @@ def _first_row(head: Sequence[str], named: int, name: str) -> tuple[int, str, in
     """The first line with a number among enough cells, its separator, and how many it has."""
     for line, text in enumerate(head[:SEARCHED_ROWS]):
         ways = []
-        for separator in () if text.lstrip().startswith(("#", "%")) else _SEPARATORS:
+        for separator in () if _REMARK.match(text) else _SEPARATORS:
             cells = [cell.strip().replace(",", ".") for cell in split([text], separator)]
             words = sum(bool(cell) and number(cell) is None for cell in cells)
             if len(cells) >= named and words < sum(map(bool, cells)):
