@@ -18,7 +18,7 @@ import curve_studies
 import osscal
 from measuring import publish, run_python, show, span, timed
 
-BUDGETS = {"lynx_hare": 900, "hymod": 500, "bruno": 1300}
+BUDGETS = {"lynx_hare": 900, "hymod": 1000, "bruno": 1300}
 BATTERY = {"budget": 150, "hyperparameters": "fixed", "draws": 1000}  # see "Limits" in the manual
 LABELS = {
     "lynx_hare": "lynx and hare pelts (Hewitt 1921), against posteriordb",

@@ -106,6 +106,6 @@ def compare_sampling(result: osscal.Result, threads: int) -> None:
     show("effective draws a second, worst parameter", f"{rate:.1f}")
     show(
         "effective draws a second, over the paper's sampler's",
-        f"{rate * step / per_step:,.0f}",
+        f"{round(rate * step / per_step, -3):,.0f}",
         "honeycomb speed",
     )
