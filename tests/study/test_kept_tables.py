@@ -145,6 +145,13 @@ def test_a_note_is_skipped_and_named(kept, note, site):
     assert note[:8] in messages(found)["notes_skipped"]
 
 
+def test_a_row_with_nothing_that_is_read_is_named_unless_it_is_blank(kept):
+    found = study(field=kept(f"{FIELD}Q7,,,\n"), site=None)
+    assert_clean(found, "notes_skipped", site=None)
+    assert "'Q7' on" in messages(found)["notes_skipped"]
+    assert_clean(study(field=kept(f"{FIELD},,,\n"), site=None), site=None)
+
+
 @pytest.mark.parametrize("note", ["Rig moved", "Note: a, b, 3, d, e", "Ambient:,21"])
 @pytest.mark.parametrize("separator", ",;")
 def test_a_note_may_have_any_width(note, separator):

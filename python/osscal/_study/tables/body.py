@@ -43,6 +43,7 @@ class Body:
         self._count = 0
         self._notices: list[Notice] = []
         self._notes: dict[int, str] = {}
+        self._beside: dict[int, str] = {}
         self._statistics: dict[int, str] = {}
         self._no_results: list[tuple[int, str, str]] = []
         self._limits: list[tuple[int, str, int]] = []
@@ -106,6 +107,12 @@ class Body:
         is_prose = bool(_TWO_WORDS.search(first)) and not any(map(self._is_number, cells))
         return is_prose and (is_lacking or not fits)
 
+    def _all_beside(self, cells: Sequence[str]) -> str:
+        """The row's cells, if it has some but none in a requested column."""
+        filled = {i: cell.strip() for i, cell in enumerate(cells) if cell.strip() not in MISSING}
+        is_beside = filled and self._positions and not filled.keys() & self._positions.values()
+        return _shown(filled.values()) if is_beside else ""
+
     @property
     def _numbers(self) -> list[str]:
         return [name for name in self._request.numbers if name in self._positions]
@@ -126,6 +133,8 @@ class Body:
         for row, cells in zip(doubtful, cells_of(doubtful), strict=True):
             is_counted[row] = not self.is_heading(cells)
             is_data[row] = is_counted[row] and not self.takes_note(cells, places[row])
+            if is_data[row] and (others := self._all_beside(cells)):
+                self._beside[places[row]] = others
         for row, cells in zip(worded, cells_of(worded), strict=True):
             found = [i for i, cell in enumerate(cells) if statistic_in(cell) is not None]
             found = [i for i in found if cells[i].strip() not in self._request.words]
@@ -183,6 +192,13 @@ class Body:
         if self._notes:
             notes = listed(f"{text} on {unit} {at}" for at, text in sorted(self._notes.items()))
             message = f"{name}: skipped {counted(len(self._notes), 'note')}: {notes}."
+            notices.append(Notice("notes_skipped", message))
+        if self._beside:
+            rows = listed((f"{text} on {unit} {at}" for at, text in self._beside.items()), 3)
+            message = (
+                f"{name}: skipped {counted(len(self._beside), 'row')} with nothing in the columns "
+                f"that are read: {rows}. Fill them in, or remove them."
+            )
             notices.append(Notice("notes_skipped", message))
         if self._no_results:
             cells = (f"{t!r} for {n!r} on {unit} {at}" for at, n, t in sorted(self._no_results))
