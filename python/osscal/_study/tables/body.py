@@ -109,9 +109,11 @@ class Body:
 
     def _all_beside(self, cells: Sequence[str]) -> str:
         """The row's cells, if it has some but none in a requested column."""
-        filled = {i: cell.strip() for i, cell in enumerate(cells) if cell.strip() not in MISSING}
-        is_beside = filled and self._positions and not filled.keys() & self._positions.values()
-        return _shown(filled.values()) if is_beside else ""
+        own = (cells[i] for i in self._positions.values() if i < len(cells))
+        if not self._positions or any(cell.strip() not in MISSING for cell in own):
+            return ""
+        filled = [cell for cell in map(str.strip, cells) if cell not in MISSING]
+        return _shown(filled) if filled else ""
 
     @property
     def _numbers(self) -> list[str]:
